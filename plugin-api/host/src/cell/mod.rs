@@ -1,0 +1,369 @@
+//! One instance and its life cycle.
+
+pub(crate) mod calls;
+mod descriptors;
+mod instance;
+mod staging;
+
+use robot_broker_abi::host_ext::Descriptors;
+use robot_broker_abi::{self as abi, EventKind, Status};
+
+use self::calls::Call;
+use self::descriptors::{Slots, WAKER};
+pub(crate) use self::instance::Instance;
+use self::staging::Staging;
+use crate::{
+    Command, Delivery, Description, Handover, Health, Outside, Owner, Peers, Reactor, Report,
+    Snapshot, Time, Timer, Wakeup,
+};
+
+/// Where and when a cell is being driven.
+pub struct Env<'a> {
+    /// The loop that it waits in.
+    pub reactor: &'a mut Reactor,
+    /// Its number there.
+    pub owner: Owner,
+    /// The rest of the world.
+    pub outside: &'a mut dyn Outside,
+    /// The time.
+    pub now: Time,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Phase {
+    Created,
+    Starting,
+    Started,
+    Active,
+    Quiescing { ticket: u64, save: bool },
+    Held,
+    Ended,
+}
+
+/// One plugin instance, with its timers and descriptors.
+///
+/// Call [`Cell::detach`] before it leaves its loop. Dropping it destroys the instance, which may
+/// block while the plugin joins its threads.
+pub struct Cell {
+    // Declared first, so that it is destroyed while its descriptors are still open.
+    instance: Instance,
+    inner: Inner,
+    /// Takes the place of the outside from the start until the activation.
+    staging: Option<Staging>,
+}
+
+/// What the plugin's calls work on.
+struct Inner {
+    description: Description,
+    phase: Phase,
+    timers: Vec<Option<Timer>>,
+    slots: Slots,
+    /// For each port: whether it waits for room.
+    waiting: Vec<bool>,
+    /// For each port: its peers, and what the plugin was last told of them.
+    peers: Vec<(Peers, Peers)>,
+    health: Health,
+    last_call: u64,
+    finished: bool,
+    explanation: Option<String>,
+    /// The plugin broke the ABI's contract, so it fails whatever it returns.
+    misuse: bool,
+}
+
+impl Cell {
+    pub(crate) fn new(instance: Instance, description: Description, serial: u32) -> Self {
+        let inner = Inner {
+            phase: Phase::Created,
+            timers: vec![None; description.timers.len()],
+            slots: Slots::default(),
+            waiting: vec![false; description.ports.len()],
+            peers: vec![Default::default(); description.ports.len()],
+            health: Health::default(),
+            last_call: u64::from(serial) << 40,
+            finished: false,
+            explanation: None,
+            misuse: false,
+            description,
+        };
+        Self { instance, inner, staging: None }
+    }
+
+    /// What the instance declared.
+    pub fn description(&self) -> &Description {
+        &self.inner.description
+    }
+
+    /// Whether it takes messages.
+    #[inline]
+    pub fn is_active(&self) -> bool {
+        self.inner.phase == Phase::Active
+    }
+
+    /// Hands an active instance a message. Returns false if that failed it.
+    #[inline]
+    pub fn deliver(&mut self, env: &mut Env<'_>, message: &Delivery<'_>) -> bool {
+        debug_assert!(self.is_active());
+        self.call(env, message.source, |instance, host| instance.on_message(host, message))
+            == Status::OK
+    }
+
+    /// Ends a run of messages.
+    pub fn flush(&mut self, env: &mut Env<'_>) {
+        self.event(env, EventKind::FLUSH, 0, 0, 0);
+    }
+
+    /// Handles a wake-up from the reactor.
+    pub fn wake(&mut self, env: &mut Env<'_>, wakeup: Wakeup) {
+        match wakeup {
+            Wakeup::Deadline => self.fire_timers(env),
+            Wakeup::Ready { slot: WAKER, .. }
+                if self.inner.phase == Phase::Starting || self.is_running() =>
+            {
+                let event = abi::Event { kind: EventKind::WAKE, id: 0, a: 0, b: 0 };
+                self.call(env, abi::NONE, |instance, host| instance.on_event(host, &event));
+                self.advance(env);
+            }
+            Wakeup::Ready { slot, flags } => {
+                let flags = self.inner.slots.take_ready(slot, flags);
+                if flags & (Descriptors::READABLE | Descriptors::WRITABLE) != 0 {
+                    self.event(env, EventKind::READY, slot, flags, 0);
+                }
+            }
+        }
+    }
+
+    /// Carries out a command. One that does not fit the moment is ignored.
+    pub fn command(&mut self, env: &mut Env<'_>, command: Command) {
+        match (command, self.inner.phase) {
+            (Command::Start(handover), Phase::Created) => self.start(env, handover),
+            (Command::Activate, Phase::Started) => {
+                if let Some(staging) = self.staging.take() {
+                    staging.release(env.outside);
+                }
+                self.run(env);
+            }
+            (Command::Hold { ticket, save }, Phase::Active) => {
+                self.inner.phase = Phase::Quiescing { ticket, save };
+                self.begin(env, |instance, host| instance.quiesce(host));
+            }
+            (Command::Resume, Phase::Quiescing { .. } | Phase::Held) => {
+                self.inner.phase = Phase::Active;
+                self.call(env, abi::NONE, |instance, host| instance.resume(host));
+                self.run(env);
+            }
+            (Command::Stop, Phase::Active | Phase::Held) => {
+                let result = self.inner.slots.mute_listeners(env.reactor, env.owner);
+                self.inner.require(result);
+                let event = abi::Event { kind: EventKind::STOP, id: 0, a: 0, b: 0 };
+                if self.call(env, abi::NONE, |instance, host| instance.on_event(host, &event))
+                    == Status::OK
+                {
+                    env.outside.report(Report::Stopped);
+                }
+            }
+            (Command::Peers(port, peers), _) => {
+                self.inner.peers[port as usize].0 = peers;
+                self.tell_peers(env, port);
+            }
+            (Command::Room(port), _) => self.offer_room(env, port),
+            _ => {}
+        }
+    }
+
+    /// Takes it out of the reactor for good.
+    pub fn detach(&mut self, reactor: &mut Reactor, owner: Owner) {
+        self.inner.phase = Phase::Ended;
+        // Only a descriptor that is not being watched can refuse to be unwatched.
+        let _ = self.inner.slots.set_live(reactor, owner, false);
+        self.inner.slots.unwatch_waker(reactor, owner);
+    }
+
+    fn is_running(&self) -> bool {
+        matches!(self.inner.phase, Phase::Active | Phase::Quiescing { .. })
+    }
+
+    fn start(&mut self, env: &mut Env<'_>, handover: Handover) {
+        let Handover { snapshot, live, descriptors, room } = handover;
+        let inner = &mut self.inner;
+        inner.phase = Phase::Starting;
+        inner.slots = Slots::inherit(descriptors);
+        for (name, timer) in inner.description.timers.iter().zip(&mut inner.timers) {
+            *timer = snapshot.timers.iter().find(|(set, _)| set == name).map(|(_, timer)| *timer);
+        }
+        for (port, waiting) in inner.description.ports.iter().zip(&mut inner.waiting) {
+            *waiting = port.is_output() && snapshot.waiting.contains(&port.name);
+        }
+        self.staging = Some(Staging::new(room));
+        self.begin(env, |instance, host| instance.start(host, snapshot.state.as_ref(), live));
+    }
+
+    /// Makes a call that may go on off the loop.
+    fn begin(&mut self, env: &mut Env<'_>, callback: impl FnOnce(&Instance, &abi::Host) -> Status) {
+        self.inner.finished = false;
+        self.inner.finished |= self.call(env, abi::NONE, callback) == Status::OK;
+        self.advance(env);
+    }
+
+    /// Completes a start or a hold that the plugin has finished.
+    fn advance(&mut self, env: &mut Env<'_>) {
+        if !std::mem::take(&mut self.inner.finished) {
+            return;
+        }
+        match self.inner.phase {
+            Phase::Starting => {
+                self.inner.phase = Phase::Started;
+                if let Some(staging) = &mut self.staging {
+                    self.inner.slots.close_unclaimed(staging);
+                }
+                env.outside.report(Report::Started);
+            }
+            Phase::Quiescing { ticket, save } => {
+                self.inner.phase = Phase::Held;
+                let result = self.inner.slots.set_live(env.reactor, env.owner, false);
+                self.inner.require(result);
+                let snapshot = if save { self.snapshot(env) } else { Ok(Snapshot::default()) };
+                if self.inner.phase == Phase::Held {
+                    env.outside.report(Report::Held(ticket, snapshot));
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn snapshot(&mut self, env: &mut Env<'_>) -> Result<Snapshot, String> {
+        let mut state = Ok(None);
+        self.call(env, abi::NONE, |instance, host| instance.save(host, &mut state));
+        let Inner { description, timers, waiting, .. } = &self.inner;
+        let timers = description.timers.iter().zip(timers);
+        let waiting = description.ports.iter().zip(waiting).filter(|(_, waiting)| **waiting);
+        Ok(Snapshot {
+            state: state?,
+            timers: timers.filter_map(|(name, timer)| Some((name.clone(), (*timer)?))).collect(),
+            waiting: waiting.map(|(port, _)| port.name.clone()).collect(),
+        })
+    }
+
+    /// Begins to run, and catches up with what happened while it stood still.
+    fn run(&mut self, env: &mut Env<'_>) {
+        if self.inner.phase == Phase::Ended {
+            return;
+        }
+        self.inner.phase = Phase::Active;
+        if let Err(error) = self.inner.slots.set_live(env.reactor, env.owner, true) {
+            self.inner.require(Err(error));
+            return self.fail(env, Status::FAILED);
+        }
+        self.schedule(env);
+        for port in 0..self.inner.description.ports.len() as u32 {
+            self.tell_peers(env, port);
+            self.offer_room(env, port);
+        }
+    }
+
+    fn tell_peers(&mut self, env: &mut Env<'_>, port: u32) {
+        let (peers, told) = self.inner.peers[port as usize];
+        if peers != told && self.is_running() {
+            self.inner.peers[port as usize].1 = peers;
+            self.event(env, EventKind::PEERS, port, peers.routed, peers.failed);
+        }
+    }
+
+    fn offer_room(&mut self, env: &mut Env<'_>, port: u32) {
+        if self.is_running() && self.inner.waiting[port as usize] && env.outside.room(port, 1) > 0 {
+            self.inner.waiting[port as usize] = false;
+            self.event(env, EventKind::ROOM, port, 0, 0);
+        }
+    }
+
+    /// Fires each due timer once, the earliest first.
+    fn fire_timers(&mut self, env: &mut Env<'_>) {
+        let mut last = None;
+        // A timer set in the past from its own callback must not hold the loop.
+        for _ in 0..self.inner.timers.len() {
+            let set = (0..)
+                .zip(&self.inner.timers)
+                .filter_map(|(id, timer)| Some((timer.as_ref()?.deadline, id)));
+            let due = set
+                .filter(|&(deadline, id)| deadline <= env.now && Some((deadline, id)) > last)
+                .min();
+            let Some((_, id)) = due.filter(|_| self.is_running()) else { break };
+            last = due;
+            let timer = &mut self.inner.timers[id as usize];
+            *timer = timer.and_then(|Timer { deadline, period_ns }| {
+                let ticks = (env.now.0 - deadline.0).checked_div(period_ns)? + 1;
+                Some(Timer {
+                    deadline: Time(deadline.0.saturating_add(ticks.saturating_mul(period_ns))),
+                    period_ns,
+                })
+            });
+            self.event(env, EventKind::TIMER, id, 0, 0);
+        }
+        self.schedule(env);
+    }
+
+    fn schedule(&self, env: &mut Env<'_>) {
+        let next = self.inner.timers.iter().flatten().map(|timer| timer.deadline).min();
+        if let Some(next) = next.filter(|_| self.is_running()) {
+            env.reactor.schedule(env.owner, next);
+        }
+    }
+
+    #[inline]
+    fn event(&mut self, env: &mut Env<'_>, kind: EventKind, id: u32, a: u32, b: u32) {
+        if self.is_running() {
+            let event = abi::Event { kind, id, a, b };
+            self.call(env, abi::NONE, |instance, host| instance.on_event(host, &event));
+            self.advance(env);
+        }
+    }
+
+    /// Makes one call into the plugin, and ends the instance if it fails.
+    #[inline]
+    fn call(
+        &mut self,
+        env: &mut Env<'_>,
+        source: u32,
+        callback: impl FnOnce(&Instance, &abi::Host) -> Status,
+    ) -> Status {
+        let outside: &mut dyn Outside = match &mut self.staging {
+            Some(staging) => staging,
+            None => env.outside,
+        };
+        let scope = Env { reactor: env.reactor, owner: env.owner, outside, now: env.now };
+        let call = Call { inner: &mut self.inner, env: scope, source };
+        let status = call.lend(|host| callback(&self.instance, host));
+        let may_pend = matches!(self.inner.phase, Phase::Starting | Phase::Quiescing { .. });
+        if !self.inner.misuse && (status == Status::OK || (status == Status::PENDING && may_pend)) {
+            return status;
+        }
+        self.fail(env, status);
+        Status::FAILED
+    }
+
+    #[cold]
+    fn fail(&mut self, env: &mut Env<'_>, status: Status) {
+        let reason = self.inner.explanation.take();
+        let reason = reason.unwrap_or_else(|| "a callback failed and gave no reason".to_owned());
+        env.outside.report(match self.inner.phase {
+            Phase::Starting => Report::Refused { reason, state: status == Status::STATE_REFUSED },
+            _ => Report::Faulted(reason),
+        });
+        self.detach(env.reactor, env.owner);
+    }
+}
+
+impl Inner {
+    /// Fails the instance when its callback returns.
+    #[cold]
+    fn condemn(&mut self, reason: String) {
+        if !std::mem::replace(&mut self.misuse, true) {
+            self.explanation = Some(reason);
+        }
+    }
+
+    fn require(&mut self, watched: std::io::Result<()>) {
+        if let Err(error) = watched {
+            self.condemn(format!("cannot watch a descriptor: {error}"));
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! Many datagrams in one system call, with no allocation.
+
+#![allow(unsafe_code)]
+
+use std::io;
+use std::mem::{self, MaybeUninit};
+use std::net::{SocketAddr, UdpSocket};
+use std::os::fd::AsRawFd;
+
+use socket2::{SockAddr, SockAddrStorage};
+
+/// The most datagrams in one call.
+pub const BATCH: usize = 64;
+
+/// Reusable buffers for `recvmmsg`.
+pub struct ReceiveBatch {
+    size: usize,
+    count: usize,
+    bytes: Vec<u8>,
+    senders: Vec<libc::sockaddr_in6>,
+    // The headers point into the three other vectors, which are never resized.
+    _vectors: Vec<libc::iovec>,
+    headers: Vec<libc::mmsghdr>,
+}
+
+// SAFETY: its pointers lead only to heap memory that it owns.
+unsafe impl Send for ReceiveBatch {}
+
+/// A datagram in a [`ReceiveBatch`].
+pub struct Datagram<'a> {
+    /// Its bytes, cut to the batch's size.
+    pub bytes: &'a [u8],
+    /// Its length on the wire.
+    pub length: usize,
+    sender: &'a libc::sockaddr_in6,
+}
+
+impl ReceiveBatch {
+    /// Buffers for [`BATCH`] datagrams of up to `size` bytes.
+    pub fn new(size: usize) -> Self {
+        let mut bytes = vec![0_u8; size * BATCH];
+        // SAFETY: all zeros is a valid socket address.
+        let mut senders = vec![unsafe { mem::zeroed::<libc::sockaddr_in6>() }; BATCH];
+        let (first_byte, first_sender) = (bytes.as_mut_ptr(), senders.as_mut_ptr());
+        let slot = |at: usize| vector(first_byte.wrapping_add(at * size), size);
+        let mut vectors: Vec<_> = (0..BATCH).map(slot).collect();
+        let first_vector = vectors.as_mut_ptr();
+        let slot = |at: usize| {
+            let sender = first_sender.wrapping_add(at).cast();
+            header(first_vector.wrapping_add(at), sender, size_of::<libc::sockaddr_in6>() as u32)
+        };
+        let headers = (0..BATCH).map(slot).collect();
+        Self { size, count: 0, bytes, senders, _vectors: vectors, headers }
+    }
+
+    /// Reads up to `limit` datagrams, and at most [`BATCH`], in place of the last ones. Fewer
+    /// means that the socket is drained or has an error to report.
+    pub fn receive(&mut self, socket: &UdpSocket, limit: usize) -> io::Result<usize> {
+        self.count = 0;
+        let (headers, limit) = (self.headers.as_mut_ptr(), limit.min(BATCH) as u32);
+        let flags = libc::MSG_DONTWAIT | libc::MSG_TRUNC;
+        // SAFETY: there are at least `limit` headers, and each points at buffers of its own.
+        let count = unsafe {
+            libc::recvmmsg(socket.as_raw_fd(), headers, limit, flags as _, std::ptr::null_mut())
+        };
+        match checked(count as isize) {
+            Ok(count) => self.count = count,
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            Err(error) => return Err(error),
+        }
+        Ok(self.count)
+    }
+
+    /// The datagrams of the last [`receive`](Self::receive).
+    pub fn iter(&self) -> impl Iterator<Item = Datagram<'_>> {
+        self.headers[..self.count].iter().enumerate().map(|(at, header)| {
+            let length = header.msg_len as usize;
+            let bytes = &self.bytes[at * self.size..][..length.min(self.size)];
+            Datagram { bytes, length, sender: &self.senders[at] }
+        })
+    }
+}
+
+impl Datagram<'_> {
+    /// Who sent it.
+    pub fn sender(&self) -> SocketAddr {
+        let mut storage = SockAddrStorage::zeroed();
+        // SAFETY: the storage fits any address, and the family in it decides how it is read.
+        let address = unsafe {
+            *storage.view_as() = *self.sender;
+            SockAddr::new(storage, size_of::<libc::sockaddr_in6>() as u32)
+        };
+        address.as_socket().expect("a UDP socket gives IP addresses")
+    }
+}
+
+/// Sends the first [`BATCH`] of `datagrams` to `peer`, and returns how many went. An error is
+/// about the first one.
+pub fn send_batch<'a>(
+    socket: &UdpSocket,
+    peer: SocketAddr,
+    datagrams: impl IntoIterator<Item = &'a [u8]>,
+) -> io::Result<usize> {
+    let mut datagrams = datagrams.into_iter().peekable();
+    let Some(first) = datagrams.next() else { return Ok(0) };
+    if datagrams.peek().is_none() {
+        // The kernel has less to copy and check for a plain send.
+        return socket.send_to(first, peer).map(|_| 1);
+    }
+    let peer = SockAddr::from(peer);
+    let mut vectors = [const { MaybeUninit::<libc::iovec>::uninit() }; BATCH];
+    let mut headers = [const { MaybeUninit::<libc::mmsghdr>::uninit() }; BATCH];
+    let mut count = 0;
+    for ((slot, entry), bytes) in
+        vectors.iter_mut().zip(&mut headers).zip([first].into_iter().chain(datagrams))
+    {
+        let slot = slot.write(vector(bytes.as_ptr().cast_mut(), bytes.len()));
+        entry.write(header(slot, peer.as_ptr().cast_mut().cast(), peer.len()));
+        count += 1;
+    }
+    let (fd, headers) = (socket.as_raw_fd(), headers.as_mut_ptr().cast());
+    // SAFETY: `count` headers are written, and the kernel only reads what they point at.
+    checked(unsafe { libc::sendmmsg(fd, headers, count, libc::MSG_DONTWAIT as _) } as isize)
+}
+
+/// Has the kernel report ICMP errors, such as a peer's refusal, for an unconnected socket.
+///
+/// Each one then fails one send or receive, shows as [`trouble`](crate::Ready::trouble), and takes
+/// up receive buffer until [`take_error`] fetches it.
+pub fn report_errors(socket: &UdpSocket) -> io::Result<()> {
+    let enable = |level, option| {
+        let on: libc::c_int = 1;
+        let (value, size) = ((&raw const on).cast(), size_of_val(&on) as u32);
+        // SAFETY: `value` points at `size` bytes.
+        checked(unsafe { libc::setsockopt(socket.as_raw_fd(), level, option, value, size) } as isize)
+    };
+    if socket.local_addr()?.is_ipv6() {
+        enable(libc::SOL_IPV6, libc::IPV6_RECVERR)?;
+    }
+    enable(libc::SOL_IP, libc::IP_RECVERR).map(drop)
+}
+
+/// The oldest error that [`report_errors`] has queued.
+pub fn take_error(socket: &UdpSocket) -> Option<io::Error> {
+    let mut control = [0_u64; 32];
+    let mut message = header(std::ptr::null_mut(), std::ptr::null_mut(), 0).msg_hdr;
+    message.msg_iovlen = 0;
+    message.msg_control = control.as_mut_ptr().cast();
+    message.msg_controllen = size_of_val(&control) as _;
+    let flags = libc::MSG_ERRQUEUE | libc::MSG_DONTWAIT;
+    // SAFETY: `message` points only at `control`, which is aligned for the headers read from it.
+    unsafe {
+        checked(libc::recvmsg(socket.as_raw_fd(), &mut message, flags)).ok()?;
+        let mut entry = libc::CMSG_FIRSTHDR(&message);
+        while let Some(found) = entry.as_ref() {
+            if let (libc::SOL_IP, libc::IP_RECVERR) | (libc::SOL_IPV6, libc::IPV6_RECVERR) =
+                (found.cmsg_level, found.cmsg_type)
+            {
+                let error =
+                    libc::CMSG_DATA(entry).cast::<libc::sock_extended_err>().read_unaligned();
+                return Some(io::Error::from_raw_os_error(error.ee_errno as i32));
+            }
+            entry = libc::CMSG_NXTHDR(&message, entry);
+        }
+    }
+    Some(io::ErrorKind::Other.into())
+}
+
+fn vector(start: *mut u8, length: usize) -> libc::iovec {
+    libc::iovec { iov_base: start.cast(), iov_len: length }
+}
+
+fn header(vector: *mut libc::iovec, address: *mut libc::c_void, length: u32) -> libc::mmsghdr {
+    // SAFETY: all zeros is a valid header.
+    let mut header: libc::mmsghdr = unsafe { mem::zeroed() };
+    (header.msg_hdr.msg_name, header.msg_hdr.msg_namelen) = (address, length);
+    (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (vector, 1);
+    header
+}
+
+fn checked(result: isize) -> io::Result<usize> {
+    usize::try_from(result).map_err(|_| io::Error::last_os_error())
+}

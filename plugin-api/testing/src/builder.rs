@@ -1,0 +1,77 @@
+use std::path::PathBuf;
+
+use prost_reflect::DescriptorPool;
+use robot_broker_host::{Cell, Code, Recipe, State};
+use robot_broker_plugin::messages::{Typed, std_msgs};
+use robot_broker_plugin::text::Problem;
+use robot_broker_plugin::{Plugin, Result};
+
+use crate::TestHost;
+
+/// The surroundings of an instance under test: see [`TestHost::builder`].
+#[derive(Clone)]
+pub struct Builder {
+    pub(crate) code: Code,
+    pub(crate) config: String,
+    pub(crate) checkpoint: Option<State>,
+    folder: PathBuf,
+    types: Vec<Vec<u8>>,
+}
+
+#[allow(unsafe_code)]
+pub(crate) fn code<P: Plugin>() -> Code {
+    // SAFETY: the SDK's tables keep the ABI's contracts.
+    unsafe { Code::new(robot_broker_plugin::table::<P>()) }
+}
+
+impl Builder {
+    pub(crate) fn new<P: Plugin>(config: &str) -> Self {
+        Self {
+            code: code::<P>(),
+            config: config.to_owned(),
+            checkpoint: None,
+            folder: std::env::current_dir().unwrap_or_default(),
+            types: vec![std_msgs::Empty::DESCRIPTOR.to_vec()],
+        }
+    }
+
+    /// Sets the table's folder, which is otherwise the current one.
+    pub fn folder(self, folder: impl Into<PathBuf>) -> Self {
+        Self { folder: folder.into(), ..self }
+    }
+
+    /// Lets the plugin look up the messages of an encoded `FileDescriptorSet`, such as a generated
+    /// type's `DESCRIPTOR`, beside the shared ones.
+    pub fn types(mut self, descriptor: &[u8]) -> Self {
+        self.types.push(descriptor.to_vec());
+        self
+    }
+
+    /// Starts the instance from this checkpoint.
+    pub fn checkpoint(self, version: u32, bytes: &[u8]) -> Self {
+        Self { checkpoint: Some(State { version, bytes: bytes.to_vec() }), ..self }
+    }
+
+    /// What `broker check` would find. Spans are offsets into the config.
+    pub fn problems(&self) -> Vec<Problem> {
+        self.create(1).err().unwrap_or_default()
+    }
+
+    /// Creates and starts the instance.
+    pub fn start(self) -> Result<TestHost> {
+        TestHost::launch(self)
+    }
+
+    pub(crate) fn create(&self, serial: u32) -> Result<Cell, Vec<Problem>> {
+        let holds = |set: &[u8], name: &str| {
+            DescriptorPool::decode(set).is_ok_and(|pool| pool.get_message_by_name(name).is_some())
+        };
+        self.code.create(Recipe {
+            instance: "test",
+            config: &self.config,
+            folder: &self.folder,
+            find_type: &mut |name| self.types.iter().find(|set| holds(set, name)).cloned(),
+            serial,
+        })
+    }
+}
