@@ -1,0 +1,123 @@
+//! `udp_module`: speaks to one program built on the UDP module template.
+
+#![forbid(unsafe_code)]
+
+mod config;
+mod peer;
+mod receiver;
+mod sender;
+mod view;
+pub mod wire;
+
+use std::net::UdpSocket;
+
+pub use config::{Checksum, Config};
+use receiver::Receiver;
+use robot_broker_plugin::net::{Listener, Protocol, Role};
+use robot_broker_plugin::{
+    Context, Message, Plugin, Port, Ready, Result, Saved, Setup, State, Timer,
+};
+use sender::Sender;
+pub use udp_module::Packet;
+
+robot_broker_plugin::include_messages!();
+
+const STATE_VERSION: u32 = 1;
+
+/// The plugin.
+pub struct UdpModule {
+    socket: Listener<UdpSocket>,
+    receiver: Receiver,
+    sender: Sender,
+}
+
+impl Plugin for UdpModule {
+    const NAME: &str = "udp_module";
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
+    const DESCRIPTION: &str = env!("CARGO_PKG_DESCRIPTION");
+    const EXAMPLE: &str = r#"(listen: "127.0.0.1:0")"#;
+    type Config = Config;
+
+    fn schema() -> Option<String> {
+        robot_broker_plugin::schema_of::<Config>()
+    }
+
+    fn new(config: Config, setup: &mut Setup) -> Result<Self> {
+        config.check(setup);
+        let note = format!(
+            "start the module with (address, Tx port, Rx port): {}",
+            config.module_arguments()
+        );
+        let socket = setup.udp_listener("listen", &config.listen, &note);
+        if let Some(peer) = &config.peer {
+            setup.endpoint("peer", Protocol::Udp, Role::SendOutside, peer, "the module's Rx port");
+        }
+        Ok(Self {
+            socket,
+            receiver: Receiver::new(&config, setup),
+            sender: Sender::new(&config, setup),
+        })
+    }
+
+    fn restore(&mut self, saved: &Saved) -> Result {
+        self.sender.restore(saved.read(STATE_VERSION)?, saved.is_live());
+        Ok(())
+    }
+
+    fn start(&mut self, cx: &mut Context) -> Result {
+        self.socket.open(cx)?;
+        if let Some(peer) = &mut self.sender.peer {
+            peer.start(cx, &self.socket)?;
+        }
+        self.sender.start(cx);
+        Ok(())
+    }
+
+    fn on_message(&mut self, cx: &mut Context, message: &Message) -> Result {
+        if let Some(payload) = self.sender.tx.bytes(message) {
+            self.sender.accept(cx, &self.socket, payload);
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self, cx: &mut Context) -> Result {
+        self.sender.send(cx, &self.socket);
+        Ok(())
+    }
+
+    fn on_ready(&mut self, cx: &mut Context, ready: Ready) -> Result {
+        if let Some(peer) = &mut self.sender.peer {
+            peer.on_ready(cx, &self.socket, ready);
+        }
+        if ready.readable() && ready.is(&self.socket) {
+            self.receiver.receive(cx, &self.socket);
+        }
+        if ready.writable() {
+            self.sender.send(cx, &self.socket);
+        }
+        Ok(())
+    }
+
+    fn on_room(&mut self, cx: &mut Context, _: Port) -> Result {
+        cx.again(&self.socket);
+        Ok(())
+    }
+
+    fn on_timer(&mut self, cx: &mut Context, timer: Timer) -> Result {
+        match &mut self.sender.peer {
+            Some(peer) if timer == peer.retry => peer.look_up(cx),
+            _ => self.flush(cx),
+        }
+    }
+
+    fn on_wake(&mut self, cx: &mut Context) -> Result {
+        if let Some(peer) = &mut self.sender.peer {
+            peer.on_wake(cx, &self.socket)?;
+        }
+        self.flush(cx)
+    }
+
+    fn save(&self) -> Option<State> {
+        Some(State::new(STATE_VERSION, &self.sender.outbox))
+    }
+}
