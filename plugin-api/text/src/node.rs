@@ -35,6 +35,18 @@ impl<'a> Node<'a> {
         self.offset..self.offset + self.text.len()
     }
 
+    /// Its text without comments, spacing and trailing commas, for comparing values.
+    pub fn canonical(self) -> String {
+        let mut code = String::new();
+        for (token, span) in tokens(self.text).filter(|(token, _)| *token != Token::Blank) {
+            if matches!(token, Token::Char(')' | ']' | '}')) && code.ends_with(',') {
+                code.pop();
+            }
+            code += &self.text[span];
+        }
+        code
+    }
+
     /// The name before its brackets, which may be empty, and the opening bracket.
     pub fn opening(self) -> Option<(&'a str, char)> {
         let (bracket, at) = self.bracket()?;

@@ -1,0 +1,61 @@
+//! Messages whose type is known only at run time, for the broker and for plugins alike.
+//!
+//! [`describe`] turns a port's type into a [`MessageDescriptor`]. With that, [`to_json`] and
+//! [`from_json`] convert as `broker echo` and `broker pub` do, and [`compatible`] tells whether
+//! one type's bytes can be read as another.
+
+#![forbid(unsafe_code)]
+
+mod compatible;
+mod json;
+
+pub use compatible::compatible;
+pub use json::{from_json, to_json};
+use prost::Message;
+pub use prost_reflect::{self, MessageDescriptor};
+use prost_reflect::{DescriptorPool, FileDescriptor, prost_types::FileDescriptorSet};
+
+/// What went wrong, in words for the user.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The descriptor does not define the type.
+    #[error("the definition of `{name}` cannot be read: {reason}")]
+    Descriptor {
+        /// The type.
+        name: String,
+        /// Why.
+        reason: String,
+    },
+    /// The bytes or the JSON do not fit the type.
+    #[error("not a valid {name}: {reason}")]
+    Invalid {
+        /// The type.
+        name: String,
+        /// Why.
+        reason: String,
+    },
+    /// Two definitions of a type disagree.
+    #[error("{0}")]
+    Incompatible(String),
+}
+
+/// The message `name` in `descriptor`, an encoded `FileDescriptorSet`.
+pub fn describe(name: &str, descriptor: &[u8]) -> Result<MessageDescriptor, Error> {
+    let failed = |reason: String| Error::Descriptor { name: name.to_owned(), reason };
+    let pool = DescriptorPool::decode(descriptor).map_err(|error| failed(error.to_string()))?;
+    pool.get_message_by_name(name).ok_or_else(|| failed("its files do not hold it".to_owned()))
+}
+
+/// An encoded `FileDescriptorSet` of the file that holds `message`, after all that it imports.
+pub fn descriptor_of(message: &MessageDescriptor) -> Vec<u8> {
+    fn add(file: FileDescriptor, set: &mut FileDescriptorSet) {
+        if set.file.iter().all(|known| known.name() != file.name()) {
+            file.dependencies().for_each(|import| add(import, set));
+            set.file.push(file.file_descriptor_proto().clone());
+        }
+    }
+    let mut set = FileDescriptorSet::default();
+    add(message.parent_file(), &mut set);
+    set.encode_to_vec()
+}
