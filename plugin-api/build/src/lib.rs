@@ -54,10 +54,12 @@ fn generate(folders: Vec<PathBuf>, names: &[&str], messages: &str) -> Result<(),
     let mut config = prost_build::Config::new();
     config.prost_path(format!("{messages}::prost")).btree_map(["."]);
     let mut files = compiler.include_source_info(true).file_descriptor_set().file;
+    // prost needs the imported files to see which fields are `Copy`, but their code exists already.
+    let mut imported = Vec::new();
     for (name, _) in SHARED.iter().filter(|(name, _)| !names.contains(name)) {
         let package = name.trim_end_matches(".proto");
         config.extern_path(format!(".{package}"), format!("{messages}::{package}"));
-        files.retain(|file| file.name() != *name);
+        imported.push(Module::from_protobuf_package_name(package));
     }
     files.retain(|file| file.package() != "google.protobuf");
     if let Some(file) = files.iter().find(|file| file.package().is_empty()) {
@@ -67,6 +69,7 @@ fn generate(folders: Vec<PathBuf>, names: &[&str], messages: &str) -> Result<(),
     let modules =
         config.generate(files.iter().map(|file| (module(file), file.clone())).collect())?;
     let mut modules: Vec<(Module, String)> = modules.into_iter().collect();
+    modules.retain(|(name, _)| !imported.contains(name));
     modules.sort();
 
     let mut code = String::new();
