@@ -50,6 +50,7 @@ mod glue;
 mod health;
 mod message;
 pub mod net;
+mod outbox;
 mod plugin;
 mod port;
 mod setup;
@@ -65,6 +66,7 @@ pub use glue::{Table, table};
 pub use health::{Counter, Health};
 pub use log;
 pub use message::{CallId, Message, Source};
+pub use outbox::Outbox;
 #[cfg(feature = "schema")]
 pub use plugin::schema_of;
 pub use plugin::{Error, Plugin, Result};
