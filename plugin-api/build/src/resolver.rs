@@ -9,7 +9,9 @@ macro_rules! shared {
 }
 
 /// The name and text of each shared `.proto` file. Its package is its name without the ending.
-pub const SHARED: [(&str, &str); 6] = shared![
+pub const SHARED: [(&str, &str); 8] = shared![
+    "basic_modules.proto",
+    "blackboard.proto",
     "broker.proto",
     "builtin_interfaces.proto",
     "geometry_msgs.proto",
