@@ -1,0 +1,3 @@
+//! Builds `libmodrob.so`.
+
+robot_broker_plugin::export!(plugin_modrob::Modrob);

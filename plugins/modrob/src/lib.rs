@@ -1,0 +1,249 @@
+//! `modrob`: keeps a live map of a ModRob modular robot, and reads and writes its devices.
+
+#![forbid(unsafe_code)]
+
+mod client;
+mod config;
+mod geometry;
+mod lane;
+mod map;
+mod ports;
+mod roster;
+mod sockets;
+mod subnet;
+mod survey;
+pub mod wire;
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use client::{Client, Progress};
+pub use config::{Actuator, Config, Sensor};
+use lane::Asker;
+use map::Map;
+pub use modrob::{
+    Command, Device, Event, Link, Module, Problem, Read, Reading, Topology, Write, Written,
+};
+use ports::{Ports, Replies};
+use robot_broker_plugin::log::{info, warn};
+use robot_broker_plugin::net::{Protocol, Role};
+use robot_broker_plugin::{
+    CallId, Context, Counter, Health, Message, Plugin, Port, Ready, Result, Saved, Sent, Setup,
+    State, Timer,
+};
+use serde::{Deserialize, Serialize};
+pub use subnet::Subnet;
+
+robot_broker_plugin::include_messages!();
+
+const STATE_VERSION: u32 = 1;
+/// With this many callers waiting for a discovery, further ones wait in their routes.
+const MAX_DISCOVERY_CALLERS: usize = 64;
+
+/// The plugin.
+pub struct Modrob {
+    ports: Ports,
+    client: Client,
+    desk: Desk,
+    published: Option<Topology>,
+    discovery: Timer,
+    deadline: Timer,
+    skipped_polls: Counter,
+}
+
+/// What the rest of the robot has been told, and is still owed.
+#[derive(Debug, Default, Serialize, Deserialize)]
+struct Desk {
+    map: Map,
+    replies: Replies,
+    /// Whether a discovery has ever ended.
+    mapped: bool,
+    /// Whether another discovery is to begin as soon as it can.
+    due: bool,
+    /// Callers of `discover`: those that this discovery answers, and those that came during it.
+    callers: Vec<Option<CallId>>,
+    next_callers: Vec<Option<CallId>>,
+}
+
+impl Plugin for Modrob {
+    const NAME: &str = "modrob";
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
+    const DESCRIPTION: &str = env!("CARGO_PKG_DESCRIPTION");
+    const EXAMPLE: &str = r#"(subnet: "127.0.77.0/24", geometry: true)"#;
+    type Config = Config;
+
+    fn schema() -> Option<String> {
+        robot_broker_plugin::schema_of::<Config>()
+    }
+
+    fn new(config: Config, setup: &mut Setup) -> Result<Self> {
+        config.check(setup);
+        let everyone = SocketAddr::from((config.subnet.address(Subnet::BROADCAST), config.port));
+        let note = "discovery; other requests go to this port on each module";
+        setup.endpoint("subnet", Protocol::Udp, Role::Send, &everyone.into(), note);
+        Ok(Self {
+            ports: Ports::declare(&config, setup),
+            client: Client::new(config, setup),
+            desk: Desk::default(),
+            published: None,
+            discovery: setup.timer("discovery"),
+            deadline: setup.timer("deadline"),
+            skipped_polls: setup.counter("skipped_polls"),
+        })
+    }
+
+    fn restore(&mut self, saved: &Saved) -> Result {
+        // An old list of devices could let through a request that crashes today's module.
+        if saved.is_live() {
+            let (progress, desk): (Progress, Desk) = saved.read(STATE_VERSION)?;
+            self.client.restore(progress);
+            self.desk = desk;
+        }
+        Ok(())
+    }
+
+    fn start(&mut self, cx: &mut Context) -> Result {
+        self.client.progress.sockets.adopt(cx)?;
+        let period = Duration::from_millis(self.client.config.discover_every_ms.into());
+        cx.every(self.discovery, period);
+        self.ports.sensors.iter().for_each(|poll| cx.every(poll.timer, poll.period()));
+        if self.desk.mapped && !self.client.is_discovering() {
+            self.redraw(cx);
+        }
+        // Nothing is sent from here, because a start can still be called off.
+        self.desk.due |= !self.desk.mapped && !self.client.is_discovering();
+        cx.after(self.deadline, Duration::ZERO);
+        Ok(())
+    }
+
+    fn on_message(&mut self, cx: &mut Context, message: &Message) -> Result {
+        if let Some(read) = self.ports.read.read(cx, message) {
+            self.client.read(cx, read, Asker::Caller(message.call()));
+            self.hand_out_readings(cx);
+        } else if message.port() == self.ports.read {
+            let error = "the request is no valid modrob.Read".to_owned();
+            let reading = Reading { error, ..Reading::default() };
+            self.client.readings.push((Asker::Caller(message.call()), reading));
+        } else if let Some(write) = self.ports.write.read(cx, message) {
+            self.write(cx, message, (write.module, write.device), &write.data);
+        } else if self.ports.discover.read(cx, message).is_some() {
+            self.desk.due = true;
+            self.desk.next_callers.push(message.call());
+            self.flush(cx)?;
+        } else if let Some(&(input, actuator)) =
+            self.ports.actuators.iter().find(|(input, _)| message.port() == *input)
+            && let Some(command) = input.read(cx, message)
+        {
+            let target = (actuator.module.into(), actuator.device.into());
+            self.write(cx, message, target, &command.data);
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self, cx: &mut Context) -> Result {
+        if self.desk.due && !self.client.is_discovering() {
+            self.desk.due = false;
+            self.desk.callers.append(&mut self.desk.next_callers);
+            self.client.discover(cx);
+        }
+        self.hand_out_readings(cx);
+        match self.client.tidy(cx) {
+            Some(deadline) => cx.at(self.deadline, deadline),
+            None => cx.cancel(self.deadline),
+        }
+        Ok(())
+    }
+
+    fn on_ready(&mut self, cx: &mut Context, ready: Ready) -> Result {
+        if let Some(serial) = self.client.progress.sockets.find(ready) {
+            self.client.receive(cx, serial);
+        }
+        self.flush(cx)
+    }
+
+    fn on_room(&mut self, cx: &mut Context, _: Port) -> Result {
+        self.flush(cx)
+    }
+
+    fn on_timer(&mut self, cx: &mut Context, timer: Timer) -> Result {
+        if timer == self.discovery {
+            self.desk.due = true;
+        } else if let Some(poll) = self.ports.sensors.iter().find(|poll| poll.timer == timer) {
+            let Sensor { module, device, .. } = poll.sensor;
+            if self.client.is_polling(&poll.name, module, device) {
+                cx.count(self.skipped_polls);
+            } else if self.desk.mapped {
+                let read = Read { module: module.into(), device: device.into() };
+                self.client.read(cx, read, Asker::Sensor(poll.name.clone()));
+            }
+        } else if self.client.expire(cx) {
+            self.desk.mapped = true;
+            let topology = self.redraw(cx);
+            for call in self.desk.callers.drain(..) {
+                self.desk.replies.discovered.send(cx, self.ports.discovered, call, &topology);
+            }
+        }
+        self.flush(cx)
+    }
+
+    fn save(&self) -> Option<State> {
+        Some(State::new(STATE_VERSION, &(&self.client.progress, &self.desk)))
+    }
+
+    fn stop(&mut self, cx: &mut Context) -> Result {
+        self.client.abandon("the instance is stopping");
+        self.hand_out_readings(cx);
+        Ok(())
+    }
+}
+
+impl Modrob {
+    fn write(&mut self, cx: &mut Context, message: &Message, target: (u32, u32), data: &[u8]) {
+        let error = self.client.write(cx, target, data).err().unwrap_or_default();
+        if !error.is_empty() {
+            warn!("did not send a write: {error}");
+        }
+        let written = Written { error, module: target.0, device: target.1 };
+        cx.publish_call(self.ports.written, message.call(), &written);
+    }
+
+    fn hand_out_readings(&mut self, cx: &mut Context) {
+        for (asker, reading) in self.client.readings.drain(..) {
+            match asker {
+                Asker::Caller(call) => {
+                    self.desk.replies.reading.send(cx, self.ports.reading, call, &reading);
+                }
+                Asker::Sensor(name) => {
+                    if let Some(poll) = self.ports.sensors.iter().find(|poll| poll.name == name) {
+                        cx.publish(poll.output, &reading);
+                    }
+                }
+            }
+        }
+        let crowded = self.desk.next_callers.len() >= MAX_DISCOVERY_CALLERS;
+        self.desk.replies.flush(cx, &self.ports, crowded);
+    }
+
+    /// Publishes the topology if it has changed, then the events that led to it.
+    fn redraw(&mut self, cx: &mut Context) -> Topology {
+        let Client { progress, config, unreachable, .. } = &self.client;
+        let (topology, events) = self.desk.map.redraw(&progress.roster, config);
+        if self.published.as_ref() != Some(&topology)
+            && cx.publish(self.ports.topology, &topology) == Sent::Ok
+        {
+            self.published = Some(topology.clone());
+        }
+        for event in &events {
+            info!("module {} {}", event.module, event.kind().as_str_name().to_lowercase());
+            cx.publish(self.ports.events, event);
+        }
+        let nobody = format!("no module answers on {} port {}", config.subnet, config.port);
+        cx.set_health(match (unreachable, topology.problems.first()) {
+            (Some(why), _) => Health::Unhealthy(why),
+            _ if topology.modules.is_empty() => Health::Unhealthy(&nobody),
+            (None, Some(problem)) => Health::Warning(&problem.text),
+            (None, None) => Health::Ok,
+        });
+        topology
+    }
+}

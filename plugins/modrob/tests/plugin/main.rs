@@ -1,0 +1,5 @@
+//! The plugin against the simulator, on real loopback sockets and a virtual clock.
+
+mod devices;
+mod discovery;
+mod rig;
