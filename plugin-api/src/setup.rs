@@ -62,6 +62,26 @@ impl<'a> Setup<'a> {
         Some(MessageType { name: name.to_owned().into(), descriptor })
     }
 
+    /// As [`Setup::find_type`], for a name from the config. An unknown one is reported.
+    pub fn require_type(&mut self, setting: &str, name: &str) -> Option<MessageType> {
+        let found = self.find_type(name);
+        if found.is_none() {
+            let help = "write the full name, as in `geometry_msgs.Twist`; a type of your own needs \
+                        its .proto file in the table's `schemas`";
+            self.error(setting, format!("there is no message type `{name}`"), help);
+        }
+        found
+    }
+
+    /// Reports a setting, such as a limit or a period, that is not a finite number above 0.
+    pub fn require_positive(&mut self, setting: &str, value: impl Into<f64>) {
+        let value = value.into();
+        if !(value > 0.0 && value.is_finite()) {
+            let name = setting.rsplit('.').next().unwrap_or(setting);
+            self.error(setting, format!("`{name}` is {value}"), "give a finite number above 0");
+        }
+    }
+
     /// Declares a timer. It crosses a swap by its name.
     pub fn timer(&mut self, name: &str) -> Timer {
         Timer(self.raw.declare_timer(name))
