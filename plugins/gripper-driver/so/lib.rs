@@ -1,0 +1,3 @@
+//! Builds `libgripper_driver.so`.
+
+robot_broker_plugin::export!(plugin_gripper_driver::GripperDriver);
