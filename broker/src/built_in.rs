@@ -1,0 +1,14 @@
+//! The standard plugins that are linked in, for a broker installed without their libraries.
+
+use robot_broker_plugin::{Table, table};
+
+/// One line for each plugin.
+pub static PLUGINS: &[&Table] = &[
+    table::<plugin_udp_module::UdpModule>(),
+    table::<plugin_base_driver::BaseDriver>(),
+    table::<plugin_can_distributor::CanDistributor>(),
+    table::<plugin_gripper_driver::GripperDriver>(),
+    table::<plugin_modrob_sim::ModrobSim>(),
+    table::<plugin_modrob::Modrob>(),
+    table::<plugin_moma_sim::MomaSim>(),
+];

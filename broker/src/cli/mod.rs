@@ -1,0 +1,156 @@
+//! The command line.
+
+mod logging;
+mod messages;
+mod output;
+mod run;
+mod status;
+mod tables;
+mod tuning;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, CommandFactory, Parser, Subcommand};
+use serde_json::Value;
+
+use self::output::say;
+use crate::control::{Client, Request, default_path};
+use crate::error::During;
+use crate::worker::{CHILD_COMMAND, child_main};
+use crate::{Error, Loader, Reload, Result};
+
+/// Routes typed messages between a robot's plugins. Without a command, runs the table in --routes.
+#[derive(Parser)]
+#[command(name = "broker", version, arg_required_else_help = true, subcommand_negates_reqs = true)]
+struct Cli {
+    #[command(flatten)]
+    run: run::Run,
+    #[command(flatten)]
+    globals: Globals,
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+/// What every command may need.
+#[derive(Args)]
+struct Globals {
+    /// The control socket [default: a private one for this user]
+    #[arg(long, global = true, env = "BROKER_CONTROL", value_name = "PATH")]
+    control: Option<PathBuf>,
+    /// Look for plugins here first, before BROKER_PLUGIN_PATH; may be repeated
+    #[arg(long, global = true, value_name = "DIR")]
+    plugin_dir: Vec<PathBuf>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Find the faults in a table, without opening a socket or device
+    Check(tables::Source),
+    /// Show who listens where and who sends where
+    Ports(tables::Source),
+    /// Print the wiring as a Mermaid or DOT graph
+    Graph(tables::Graph),
+    /// Show health, counts and drops
+    Status(status::Status),
+    /// List the ports of the running instances, with their types
+    List,
+    /// Print a port's messages, one JSON object a line
+    Echo(messages::Echo),
+    /// Show a port's rate, once a second
+    Hz(messages::Hz),
+    /// Send a message to an input
+    Pub(messages::Pub),
+    /// Send a request and print the reply
+    Call(messages::Call),
+    /// Replace an instance's code while it runs, keeping its state and connections
+    Swap {
+        /// Its name in the table
+        instance: String,
+        /// The new library
+        file: PathBuf,
+        /// Start the new build without the old state
+        #[arg(long)]
+        fresh: bool,
+    },
+    /// Apply what has changed in the table's file, all or nothing
+    Reload(Reload),
+    /// Start an instance again from its latest checkpoint
+    Restart {
+        /// Its name in the table
+        instance: String,
+        /// Start it without the checkpoint
+        #[arg(long)]
+        fresh: bool,
+    },
+}
+
+/// The `broker` program.
+pub fn main() -> ExitCode {
+    let result = if std::env::args_os().nth(1).is_some_and(|first| first == CHILD_COMMAND) {
+        let _log = logging::start();
+        child_main().during("serve the broker")
+    } else {
+        let cli = Cli::parse();
+        let _log = logging::start();
+        dispatch(cli)
+    };
+    match result {
+        Ok(()) => return ExitCode::SUCCESS,
+        // As in `broker echo | head`.
+        Err(Error::Io { source, .. }) if source.kind() == std::io::ErrorKind::BrokenPipe => {
+            return ExitCode::SUCCESS;
+        }
+        Err(error) if error.to_string().starts_with("error: ") => output::complain(error),
+        Err(error) => output::complain(format_args!("error: {error}")),
+    }
+    ExitCode::FAILURE
+}
+
+/// The definition of the command line, for manual pages and shell completions.
+pub fn command() -> clap::Command {
+    Cli::command()
+}
+
+fn dispatch(Cli { run, globals, command }: Cli) -> Result {
+    let Some(command) = command else { return run.run(&globals) };
+    match command {
+        Command::Check(source) => tables::check(&source.wiring(&globals)?),
+        Command::Ports(source) => tables::ports(&source.wiring(&globals)?),
+        Command::Graph(graph) => graph.run(&globals),
+        Command::Status(status) => status.run(&globals),
+        Command::List => messages::list(&globals),
+        Command::Echo(echo) => echo.run(&globals),
+        Command::Hz(hz) => hz.run(&globals),
+        Command::Pub(publish) => publish.run(&globals),
+        Command::Call(call) => call.run(&globals),
+        Command::Swap { instance, file, fresh } => {
+            let file = std::path::absolute(file).during("find the library")?;
+            globals.operate(&Request::Swap { instance, file, fresh })
+        }
+        Command::Reload(how) => globals.operate(&Request::Reload(how)),
+        Command::Restart { instance, fresh } => {
+            globals.operate(&Request::Restart { instance, fresh })
+        }
+    }
+}
+
+impl Globals {
+    fn control_path(&self) -> PathBuf {
+        self.control.clone().unwrap_or_else(default_path)
+    }
+
+    fn client(&self) -> Result<Client> {
+        Client::connect(&self.control_path())
+    }
+
+    fn loader(&self) -> Loader {
+        // This path leads to the running program even after its file has been replaced.
+        Loader::new("/proc/self/exe".into(), self.plugin_dir.clone())
+    }
+
+    fn operate(&self, request: &Request) -> Result {
+        let outcome: Value = self.client()?.ask(request)?;
+        say(outcome["text"].as_str().unwrap_or_default())
+    }
+}

@@ -1,0 +1,127 @@
+//! `broker --routes FILE`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::Args;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use super::tuning::Tuning;
+use super::{Globals, logging};
+use crate::control::{self, Socket};
+use crate::error::{During, refused};
+use crate::loader::short;
+use crate::operator::Watcher;
+use crate::{Broker, Clock, Handle, Reload, Result, Table, Text, Wiring};
+
+/// How long a shutdown may take before the process just ends.
+const STOP_PATIENCE: Duration = Duration::from_secs(20);
+const LISTED_INSTANCES: usize = 50;
+
+#[derive(Args)]
+pub(super) struct Run {
+    /// The routing table
+    #[arg(long, value_name = "FILE", required = true)]
+    routes: Option<PathBuf>,
+    /// Reload when the table is saved, and swap when a library is rebuilt
+    #[arg(long)]
+    watch: bool,
+    #[command(flatten)]
+    tuning: Tuning,
+}
+
+impl Run {
+    pub fn run(self, globals: &Globals) -> Result {
+        // Registered first, so that a signal during the start is obeyed after it.
+        let signals = Signals::new([SIGINT, SIGTERM, SIGHUP]).during("handle signals")?;
+        let routes = self.routes.ok_or_else(|| refused!("name a table with --routes"))?;
+        let loader = globals.loader();
+        let wiring = Wiring::check(Table::read(&routes)?, &loader)?;
+        let watcher = self.watch.then(|| Watcher::new(&wiring));
+        let socket = Socket::claim(&globals.control_path())?;
+        self.tuning.check()?;
+        let broker = Broker::start(wiring, loader, Clock::System)?;
+        let serve = || {
+            let handle = broker.handle();
+            spawn("signals", &handle, |handle| obey(signals, handle))?;
+            if let Some(watcher) = watcher {
+                spawn("watch", &handle, |handle| watcher.run(handle))?;
+            }
+            control::serve(&socket, handle)?;
+            announce(broker.wiring(), globals);
+            self.tuning.apply()
+        };
+        if let Err(error) = serve() {
+            broker.shut_down()?;
+            return Err(error);
+        }
+        broker.run(self.tuning.busy_poll)?;
+        tracing::info!("stopped");
+        Ok(())
+    }
+}
+
+fn spawn(name: &str, handle: &Handle, work: impl FnOnce(&Handle) + Send + 'static) -> Result {
+    let handle = handle.clone();
+    let thread = std::thread::Builder::new().name(name.into()).spawn(move || work(&handle));
+    thread.map(drop).during("start a thread")
+}
+
+fn announce(wiring: &Wiring, globals: &Globals) {
+    for entry in wiring.instances.iter().take(LISTED_INSTANCES) {
+        let (build, name) = (&entry.spec.build, entry.name());
+        tracing::info!("{name}: build {} from {}", short(&build.hash), Text(build.shown_path()));
+    }
+    tracing::info!(
+        "running {} instances and {} routes; the control socket is {}",
+        wiring.instances.len(),
+        wiring.routes.len(),
+        Text(globals.control_path().display())
+    );
+}
+
+fn obey(mut signals: Signals, handle: &Handle) {
+    // One reload may wait behind another; a third would read the same file.
+    let (reloads, wanted) = crossbeam_channel::bounded(1);
+    let mut reloader = Some(wanted);
+    let mut stopping = false;
+    for signal in signals.forever() {
+        let started = match signal {
+            SIGHUP => {
+                let _ = reloads.try_send(());
+                reloader.take().map_or(Ok(()), |wanted| {
+                    // A reload logs its own outcome.
+                    spawn("reload", handle, |handle| {
+                        wanted.into_iter().for_each(|()| drop(handle.reload(Reload::default())));
+                    })
+                })
+            }
+            _ if std::mem::replace(&mut stopping, true) => Ok(()),
+            _ => {
+                tracing::info!("stopping");
+                handle.stop();
+                spawn("deadline", handle, give_up)
+            }
+        };
+        if let Err(error) = started {
+            tracing::error!("{error}");
+        }
+    }
+}
+
+/// Ends the process if a plugin keeps the shutdown from ending.
+fn give_up(handle: &Handle) {
+    let began = std::time::Instant::now();
+    let why = loop {
+        std::thread::sleep(Duration::from_secs(1));
+        match handle.ask(|_| ()) {
+            Err(error @ crate::Error::Refused(_)) => break error,
+            _ if began.elapsed() > STOP_PATIENCE => break refused!("the shutdown takes too long"),
+            _ => {}
+        }
+    };
+    tracing::error!("ending without a clean stop: {why}");
+    logging::flush();
+    signal_hook::low_level::exit(1);
+}

@@ -1,0 +1,122 @@
+//! Where the control socket lives, and who may have it. It can load code, so only its owner may.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rustix::fs::{Mode, fchmod};
+use rustix::process::geteuid;
+use socket2::{Domain, SockAddr, Type};
+
+use crate::error::{During, refused};
+use crate::{Result, Text};
+
+const BACKLOG: i32 = 128;
+/// The size of `sun_path`, less its terminator.
+const MAX_PATH_BYTES: usize = 107;
+
+/// In `XDG_RUNTIME_DIR`, or else in a private folder under `/tmp`.
+pub fn default_path() -> PathBuf {
+    let user = geteuid().as_raw();
+    // After `su` or `sudo -E`, the variable still names the first user's folder.
+    let runtime = std::env::var_os("XDG_RUNTIME_DIR").map(PathBuf::from);
+    let runtime =
+        runtime.filter(|dir| dir.is_absolute() && dir.metadata().is_ok_and(|m| m.uid() == user));
+    let folder =
+        runtime.map_or(format!("/tmp/robot-broker-{user}").into(), |dir| dir.join("robot-broker"));
+    folder.join("control.sock")
+}
+
+/// A listening control socket. Dropping it removes its file.
+pub struct Socket {
+    pub(super) listener: UnixListener,
+    path: PathBuf,
+    inode: u64,
+}
+
+impl Socket {
+    /// Takes `path`, replacing a socket that a killed broker has left.
+    pub fn claim(path: &Path) -> Result<Self> {
+        let shown = Text(path.display());
+        let action = format!("create the control socket {shown}");
+        let address = address(path)?;
+        let path = std::path::absolute(path).during(&action)?;
+        let folder = path.parent().unwrap_or(&path);
+        DirBuilder::new().recursive(true).mode(0o700).create(folder).during(&action)?;
+        let facts = fs::symlink_metadata(folder).during(&action)?;
+        if path == default_path()
+            && (facts.uid() != geteuid().as_raw() || facts.mode() & 0o077 != 0)
+        {
+            let folder = Text(folder.display());
+            return Err(refused!(
+                "{folder} is not private to this user; remove it, or pass --control"
+            ));
+        }
+        let _turn = lock(folder);
+        if let Ok(found) = fs::symlink_metadata(&path) {
+            if !found.file_type().is_socket() {
+                return Err(refused!("{shown} exists and is no socket; pass another --control"));
+            }
+            let probe = socket2::Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None);
+            match probe.during(&action)?.connect(&address) {
+                Err(error) if error.kind() == ErrorKind::ConnectionRefused => {
+                    fs::remove_file(&path).during(&action)?;
+                }
+                Err(error) if error.kind() != ErrorKind::WouldBlock => {
+                    return Err(error).during(&action);
+                }
+                _ => {
+                    return Err(refused!(
+                        "another broker is already running on {shown}; stop it, or give this one another --control"
+                    ));
+                }
+            }
+        }
+        let bind = || {
+            let socket = socket2::Socket::new(Domain::UNIX, Type::STREAM, None)?;
+            // On Linux the file gets this mode as it is made, so it is never open to others.
+            fchmod(&socket, Mode::RUSR | Mode::WUSR)?;
+            socket.bind(&address)?;
+            socket.listen(BACKLOG)?;
+            io::Result::Ok((socket.into(), path.metadata()?.ino()))
+        };
+        let (listener, inode) = bind().during(&action)?;
+        Ok(Self { listener, path, inode })
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        if self.path.metadata().is_ok_and(|found| found.ino() == self.inode) {
+            let _ = fs::remove_file(&self.path);
+        }
+    }
+}
+
+pub(super) fn address(path: &Path) -> Result<SockAddr> {
+    SockAddr::unix(path).map_err(|_| {
+        let path = Text(path.display());
+        refused!("the control socket's path {path} is longer than {MAX_PATH_BYTES} bytes; pass a shorter --control")
+    })
+}
+
+/// Keeps two brokers that start at once from both replacing a stale socket. Anyone can hold the
+/// lock on a shared folder, so it is not waited for long.
+fn lock(folder: &Path) -> Option<File> {
+    let folder = File::open(folder).ok()?;
+    for _ in 0..100 {
+        if folder.try_lock().is_ok() {
+            return Some(folder);
+        }
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    None
+}
+
+/// The user at the other end.
+pub(super) fn peer(stream: &UnixStream) -> io::Result<u32> {
+    Ok(rustix::net::sockopt::socket_peercred(stream)?.uid.as_raw())
+}

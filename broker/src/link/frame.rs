@@ -1,0 +1,141 @@
+//! What crosses a link. Both ends are the same program, so the format has no version.
+
+use std::collections::VecDeque;
+use std::io;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+
+use robot_broker_host::{Command, Descriptor, Report, Source, Time};
+use serde::{Deserialize, Serialize};
+
+/// From the main loop to a worker.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Down<'a> {
+    /// One of a batch. No other batch follows until this one is answered by [`Up::Handled`].
+    Message {
+        port: u32,
+        source: u32,
+        time: Time,
+        sequence: u64,
+        call: u64,
+        expiry: Option<Time>,
+        #[serde(with = "serde_bytes")]
+        payload: &'a [u8],
+    },
+    EndOfBatch,
+    /// What a message's `source` stands for.
+    Source(u32, Box<Source>),
+    Allow(u32, Allowance),
+    Command(Box<Command>),
+    Ping,
+}
+
+/// From a worker to the main loop.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Up<'a> {
+    Publish {
+        port: u32,
+        time: Time,
+        call: u64,
+        #[serde(with = "serde_bytes")]
+        payload: &'a [u8],
+    },
+    Pause(u32, bool),
+    Count(u32, u64),
+    Checkpoint(u32, #[serde(with = "serde_bytes")] &'a [u8]),
+    Report(Box<Report>),
+    /// The first `count` of the batch were handled. With `fatal`, the next failed the instance.
+    Handled {
+        count: usize,
+        fatal: bool,
+    },
+    /// Nanoseconds that a run of callbacks took.
+    Busy(u64),
+    Pong,
+}
+
+/// An amount published on an output since the worker began.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Volume {
+    pub messages: u64,
+    pub bytes: u64,
+}
+
+impl Volume {
+    pub fn add(&mut self, payload: &[u8]) {
+        self.messages += 1;
+        self.bytes += payload.len() as u64;
+    }
+}
+
+/// The [`Volume`] that an output may reach, if it has a `Backpressure` route.
+pub(crate) type Allowance = Option<Volume>;
+
+/// Records end to end, and the descriptors that they name.
+#[derive(Default)]
+pub(crate) struct Frame {
+    pub bytes: Vec<u8>,
+    pub fds: VecDeque<Arc<OwnedFd>>,
+}
+
+impl Frame {
+    pub fn is_empty(&self) -> bool {
+        self.bytes.is_empty()
+    }
+
+    #[inline]
+    pub fn push(&mut self, record: &impl Serialize) {
+        postcard::serialize_with_flavor(record, Append(&mut self.bytes))
+            .expect("records hold only plain data, and a vector always has room");
+    }
+
+    pub fn push_command(&mut self, command: Command) {
+        if let Command::Start(handover) = &command {
+            self.fds.extend(handover.descriptors.iter().filter_map(|named| named.fd.clone()));
+        }
+        self.push(&Down::Command(Box::new(command)));
+    }
+
+    pub fn push_report(&mut self, report: Report) {
+        if let Report::Kept(named) = &report {
+            self.fds.extend(named.fd.clone());
+        }
+        self.push(&Up::Report(Box::new(report)));
+    }
+
+    /// Reads the record at `at` in `bytes`, and moves `at` past it.
+    #[inline]
+    pub fn read<'a, T: Deserialize<'a>>(bytes: &'a [u8], at: &mut usize) -> io::Result<T> {
+        let (record, rest) = postcard::take_from_bytes(&bytes[*at..]).map_err(io::Error::other)?;
+        *at = bytes.len() - rest.len();
+        Ok(record)
+    }
+
+    /// Gives a descriptor that was just read what came beside the bytes.
+    pub fn attach(fds: &mut VecDeque<Arc<OwnedFd>>, named: &mut Descriptor) -> io::Result<()> {
+        named.fd = Some(fds.pop_front().ok_or(io::Error::other("a descriptor is missing"))?);
+        Ok(())
+    }
+}
+
+struct Append<'a>(&'a mut Vec<u8>);
+
+impl postcard::ser_flavors::Flavor for Append<'_> {
+    type Output = ();
+
+    #[inline]
+    fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
+        self.0.push(byte);
+        Ok(())
+    }
+
+    #[inline]
+    fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
+        self.0.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    fn finalize(self) -> postcard::Result<()> {
+        Ok(())
+    }
+}

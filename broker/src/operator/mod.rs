@@ -1,0 +1,242 @@
+//! Swaps, reloads and restarts, as far as they happen off the loop.
+
+mod plan;
+mod prepare;
+mod watch;
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use plan::Plan;
+use robot_broker_host::log;
+use serde::{Deserialize, Serialize};
+use tracing::Level;
+pub(crate) use watch::Watcher;
+
+use crate::error::refused;
+use crate::loader::{Build, short};
+use crate::runtime::{Cause, Change, Handle, Inherit, Recovery};
+use crate::table::Table;
+use crate::wiring::{Choice, Wiring};
+use crate::{Error, Result, Text};
+
+/// How often a plan is made again when another change has come first.
+const ATTEMPTS: usize = 4;
+
+/// What a swap, a reload or a restart did.
+#[derive(Clone, Debug, Default)]
+pub struct Outcome {
+    /// What changed, a line for each instance and route.
+    pub changes: Vec<String>,
+    /// The longest that the loop routed nothing on its account.
+    pub paused: Duration,
+    /// How long the inputs of the replaced instances waited.
+    pub waited: Duration,
+    /// The size of the state that was handed over.
+    pub state_bytes: usize,
+    /// How many sockets and devices the new instances were given.
+    pub descriptors: usize,
+    /// How many messages waited on routes that are gone.
+    pub discarded: u64,
+}
+
+/// How to reload.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, clap::Args)]
+#[serde(default)]
+pub struct Reload {
+    /// Print the plan and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Start changed instances without their state
+    #[arg(long)]
+    pub fresh: bool,
+    /// Also give every instance the build that is now in the file that the table names
+    #[arg(long)]
+    pub builds: bool,
+}
+
+/// Makes everything ready to go from `base` to `next`.
+pub(crate) fn prepare(
+    handle: &Handle,
+    base: Arc<Wiring>,
+    next: Wiring,
+    cause: Cause,
+) -> Result<Change> {
+    prepare::change(handle, Plan::new(base, next, None), cause, &Inherit::Live)
+}
+
+fn inherit(fresh: bool, otherwise: Inherit) -> Inherit {
+    if fresh { Inherit::Given(None) } else { otherwise }
+}
+
+impl Handle {
+    /// Replaces the code of `instance` with the library at `file`. With `fresh`, the new build
+    /// gets no state.
+    pub fn swap(&self, instance: &str, file: &Path, fresh: bool) -> Result<Outcome> {
+        let _turn = self.begin_operation();
+        let result =
+            (self.wiring()?.instance(instance)).and_then(|_| self.loader().open(file)).and_then(
+                |build| self.swap_to(instance, &build, Cause::Swap, &inherit(fresh, Inherit::Live)),
+            );
+        logged("swap", result)
+    }
+
+    /// Applies the difference between the running table and its file. An instance whose `plugin`
+    /// is unchanged keeps the build that it runs.
+    pub fn reload(&self, how: Reload) -> Result<Outcome> {
+        let _turn = self.begin_operation();
+        let result = self.rewire(how, true, &[]);
+        if how.dry_run { result } else { logged("reload", result) }
+    }
+
+    /// Starts `instance` again from its latest checkpoint or, with `fresh`, from nothing.
+    pub fn restart(&self, instance: &str, fresh: bool) -> Result<Outcome> {
+        let _turn = self.begin_operation();
+        let inherit = inherit(fresh, Inherit::Checkpoint);
+        logged(
+            "restart",
+            self.apply(|base| prepare::restart(self, base, instance, Cause::Restart, &inherit)),
+        )
+    }
+
+    /// Gets a failed instance running. It waits for no other operation.
+    pub(crate) fn recover(&self, recovery: Recovery) -> Result {
+        let Recovery { instance, generation, rollback, .. } = recovery;
+        let Some((build, saved)) = rollback else {
+            let cause = Cause::Recovery(generation);
+            self.apply(|base| {
+                prepare::restart(self, base, &instance, cause, &Inherit::Checkpoint)
+            })?;
+            log::limited(Level::INFO, &instance, "restarted");
+            return Ok(());
+        };
+        let back = |inherit| self.swap_to(&instance, &build, Cause::Rollback(generation), &inherit);
+        match back(Inherit::Checkpoint) {
+            // The failed build may have left a checkpoint in a format of its own.
+            Err(Error::State { .. }) => back(Inherit::Given(saved)),
+            other => other,
+        }?;
+        log::limited(
+            Level::WARN,
+            &instance,
+            format_args!("rolled back to build {}", short(&build.hash)),
+        );
+        Ok(())
+    }
+
+    fn swap_to(
+        &self,
+        instance: &str,
+        build: &Build,
+        cause: Cause,
+        inherit: &Inherit,
+    ) -> Result<Outcome> {
+        self.apply(|base| {
+            base.instance(instance)?;
+            let running =
+                base.instances.iter().map(|e| (e.name().to_owned(), Choice::Spec(e.spec.clone())));
+            let mut choices: HashMap<_, _> = running.collect();
+            choices.insert(instance.to_owned(), Choice::Build(build.clone()));
+            let schemas = Some(base.schemas.clone());
+            let next = Wiring::check_with(base.table.clone(), schemas, self.loader(), &choices)?;
+            let plan = Plan::new(base, next, Some(instance));
+            plan.check_routed_ports_carry_over()?;
+            Ok((plan.describe(), prepare::change(self, plan, cause, inherit)?))
+        })
+    }
+
+    /// Reloads, with the table read again or as it is, and with the `rebuilt` libraries.
+    fn rewire(&self, how: Reload, read: bool, rebuilt: &[PathBuf]) -> Result<Outcome> {
+        let plan = |base: Arc<Wiring>| {
+            let (table, schemas) = match read {
+                true => (Arc::new(Table::read(&base.table.path)?), None),
+                false => (base.table.clone(), Some(base.schemas.clone())),
+            };
+            let mut choices = HashMap::new();
+            for written in table.instances.iter().filter(|_| !how.builds) {
+                let named = written.plugin.as_ref().map(|plugin| &plugin.text);
+                let same = base.get(&written.name.text).filter(|old| Some(&old.plugin) == named);
+                let Some(old) = same else { continue };
+                let files = [&old.table_path, &old.spec.build.path].into_iter().flatten();
+                let build = match files.into_iter().find(|file| rebuilt.contains(file)) {
+                    Some(file) => self.loader().open(file)?,
+                    None => old.spec.build.clone(),
+                };
+                choices.insert(written.name.text.clone(), Choice::Build(build));
+            }
+            let next = Wiring::check_with(table, schemas, self.loader(), &choices)?;
+            Ok::<_, Error>(Plan::new(base, next, None))
+        };
+        if how.dry_run {
+            return Ok(Outcome { changes: plan(self.wiring()?)?.describe(), ..Outcome::default() });
+        }
+        let inherit = inherit(how.fresh, Inherit::Live);
+        self.apply(|base| {
+            let plan = plan(base)?;
+            Ok((plan.describe(), prepare::change(self, plan, Cause::Reload, &inherit)?))
+        })
+    }
+
+    fn apply(
+        &self,
+        prepare: impl Fn(Arc<Wiring>) -> Result<(Vec<String>, Change)>,
+    ) -> Result<Outcome> {
+        for _ in 0..ATTEMPTS {
+            let (changes, change) = prepare(self.wiring()?)?;
+            let outcome = self.ask(|broker| broker.submit(change))?;
+            match outcome.recv().unwrap_or(Err(Error::Stopping)) {
+                Err(Error::Stale) => {}
+                result => return result.map(|outcome| Outcome { changes, ..outcome }),
+            }
+        }
+        Err(Error::Stale)
+    }
+}
+
+fn logged(what: &str, result: Result<Outcome>) -> Result<Outcome> {
+    const MAX_LINES: usize = 100;
+    match &result {
+        Ok(outcome) => {
+            for line in outcome.to_string().lines().take(MAX_LINES) {
+                tracing::info!("{what}: {}", Text(line));
+            }
+        }
+        Err(error @ Error::Table(_)) => {
+            tracing::error!("{what} refused; nothing changed:\n{error}")
+        }
+        Err(error) => tracing::error!("{what} refused; nothing changed: {}", Text(error)),
+    }
+    result
+}
+
+impl std::fmt::Display for Outcome {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        if self.changes.is_empty() {
+            return write!(out, "nothing to change");
+        }
+        write!(out, "{}", self.changes.join("\n"))?;
+        if self.discarded > 0 {
+            write!(out, "\ndropped {} messages that waited on removed routes", self.discarded)?;
+        }
+        if self.state_bytes + self.descriptors > 0 {
+            let (bytes, count) = (self.state_bytes, self.descriptors);
+            write!(out, "\nhanded over: state of {bytes} bytes, descriptors {count}")?;
+        }
+        if !self.paused.is_zero() {
+            write!(out, "\nrouting paused for {:.1?}", self.paused)?;
+        }
+        if self.waited > self.paused {
+            write!(out, "; the changed instances' inputs waited {:.1?}", self.waited)?;
+        }
+        Ok(())
+    }
+}
+
+/// The error for a build that described itself in one way and was created in another.
+fn unsteady(instance: &str) -> Error {
+    refused!(
+        "`{instance}` declares other ports than when it was checked; has a file that it reads changed? `broker reload` checks it again"
+    )
+}

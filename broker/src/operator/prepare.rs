@@ -1,0 +1,171 @@
+//! Does all that a change needs and that may block: binding, loading, starting children.
+
+use std::collections::HashMap;
+use std::io::ErrorKind;
+use std::sync::Arc;
+
+use robot_broker_host::{Descriptor, Endpoint, bind};
+
+use super::{Plan, unsteady};
+use crate::error::refused;
+use crate::router::Queue;
+use crate::runtime::{Cause, Change, Handle, Inherit, Step, Unstarted};
+use crate::table::Placement;
+use crate::types::Catalog;
+use crate::wiring::{Entry, PortName, Spec, Wiring, overlap};
+use crate::worker::{self, Order, Worker};
+use crate::{Result, Text};
+
+pub(super) fn change(
+    handle: &Handle,
+    mut plan: Plan,
+    cause: Cause,
+    inherit: &Inherit,
+) -> Result<Change> {
+    for &index in &plan.steps {
+        let listeners =
+            listeners(&plan.base, &plan.next.instances[index], cause == Cause::StartUp)?;
+        plan.next.instances[index].listeners = listeners;
+    }
+    let limits = limits(&plan.next);
+    let mut steps = Vec::new();
+    for new in plan.steps.iter().map(|index| &plan.next.instances[*index]) {
+        let old = plan.base.get(new.name());
+        // A table that names another plugin means another program, with nothing to inherit.
+        let related = old.is_some_and(|old| {
+            old.plugin == new.plugin || old.spec.about.name == new.spec.about.name
+        });
+        let mut step =
+            step(handle, new, if related { inherit } else { &Inherit::Given(None) }, &limits)?;
+        step.kept_ports.retain(|port| {
+            let name = PortName { instance: new.name().into(), port: port.clone() };
+            !plan.broken_ports.contains_key(&name)
+        });
+        steps.push(step);
+    }
+    // A renamed instance may need the file that it has locked under its old name.
+    let has_heir =
+        |old: &Entry| steps.iter().any(|step| step.spec.about.name == old.spec.about.name);
+    let removed = plan.removed().map(|old| (old.name().to_owned(), has_heir(old))).collect();
+    let Plan { base, next, disconnect, connect, .. } = plan;
+    Ok(Change { cause, base, next: Some(Arc::new(next)), steps, removed, disconnect, connect })
+}
+
+pub(super) fn restart(
+    handle: &Handle,
+    base: Arc<Wiring>,
+    instance: &str,
+    cause: Cause,
+    inherit: &Inherit,
+) -> Result<(Vec<String>, Change)> {
+    let steps = vec![step(handle, base.instance(instance)?, inherit, &limits(&base))?];
+    let (removed, disconnect, connect) = Default::default();
+    let change = Change { cause, base, next: None, steps, removed, disconnect, connect };
+    Ok((vec![format!("restart `{instance}`")], change))
+}
+
+fn step(
+    handle: &Handle,
+    entry: &Entry,
+    inherit: &Inherit,
+    limits: &HashMap<&PortName, u32>,
+) -> Result<Step> {
+    let ports = &entry.spec.description.ports;
+    let limits = (0..).zip(ports).filter_map(|(index, port)| {
+        let name = PortName { instance: entry.name().into(), port: port.name.clone() };
+        Some((index, *limits.get(&name)?))
+    });
+    Ok(Step {
+        spec: entry.spec.clone(),
+        body: Some(body(handle, &entry.spec)?),
+        listeners: entry.listeners.clone(),
+        inherit: inherit.clone(),
+        kept_ports: ports.iter().map(|port| port.name.clone()).collect(),
+        limits: limits.collect(),
+    })
+}
+
+/// The smallest `Backpressure` queue on each output that has one.
+fn limits(wiring: &Wiring) -> HashMap<&PortName, u32> {
+    let mut limits = HashMap::new();
+    for route in &wiring.routes {
+        if let Queue::Backpressure(size) = route.policy.queue {
+            limits.entry(&route.from).and_modify(|least| *least = size.min(*least)).or_insert(size);
+        }
+    }
+    limits
+}
+
+/// Creates the instance where it is to run.
+fn body(handle: &Handle, spec: &Spec) -> Result<Unstarted> {
+    let order = Order { serial: handle.serial(), ..spec.order.clone() };
+    let name = &order.instance;
+    let run = if handle.has_virtual_clock() { Placement::Loop } else { spec.run };
+    let (body, answer) = if run == Placement::Process {
+        let (worker, answer) = worker::start_process(handle.loader(), &spec.build, &order)
+            .map_err(|why| {
+                refused!("cannot load {}: {}", Text(spec.build.shown_path()), Text(why))
+            })?;
+        (Some(Unstarted::Worker(Box::new(worker))), answer)
+    } else {
+        let (cell, answer) = worker::create(spec.build.code()?, &order, &mut Catalog::default());
+        let body = cell.map(|cell| match run {
+            Placement::Thread => {
+                Worker::start_thread(name, cell).map(|w| Unstarted::Worker(Box::new(w)))
+            }
+            _ => Ok(Unstarted::Cell(Box::new(cell))),
+        });
+        (body.transpose()?, answer)
+    };
+    match (answer.description, body) {
+        (Ok(found), Some(body)) if found == spec.description => Ok(body),
+        (Ok(_), _) => Err(unsteady(name)),
+        (Err(problems), _) => {
+            let reasons: Vec<&str> =
+                problems.iter().map(|problem| problem.message.as_str()).collect();
+            Err(refused!("`{name}` refuses its config: {}", Text(reasons.join("; "))))
+        }
+    }
+}
+
+/// Takes over the sockets that are open already, whichever instance has them, and binds the rest.
+fn listeners(base: &Wiring, entry: &Entry, early: bool) -> Result<Vec<Descriptor>> {
+    let mut found: Vec<Descriptor> = Vec::new();
+    for endpoint in &entry.spec.description.endpoints {
+        let name = endpoint.descriptor_name().filter(|name| found.iter().all(|l| l.name != *name));
+        let Some(name) = name else { continue };
+        // Port 0 stands for another port in each instance.
+        let holders =
+            base.instances.iter().filter(|old| old.name() == entry.name() || !name.ends_with(":0"));
+        let open = holders.flat_map(|old| &old.listeners).find(|open| open.name == name);
+        if let Some(open) = open {
+            found.push(open.clone());
+            continue;
+        }
+        let bound = bind(endpoint, early).map_err(|error| {
+            let advice = advice(base, endpoint, error.kind());
+            refused!("`{}` cannot listen on {}: {error}{advice}", entry.name(), Text(&name))
+        })?;
+        if bound.early {
+            tracing::warn!("{}: no interface has the address of {name} yet", entry.name());
+        }
+        found.push(Descriptor { name, listener: true, fd: Some(Arc::new(bound.fd)) });
+    }
+    Ok(found)
+}
+
+fn advice(base: &Wiring, endpoint: &Endpoint, error: ErrorKind) -> String {
+    let holds = |old: &&Entry| {
+        old.spec.description.endpoints.iter().any(|open| open.listens() && overlap(open, endpoint))
+    };
+    match (error, base.instances.iter().find(holds)) {
+        (ErrorKind::AddrInUse, Some(old)) => {
+            format!("; the running `{}` has that port, so first reload with another", old.name())
+        }
+        (ErrorKind::AddrInUse, None) => {
+            "; another program has that port: `ss -tulpn` names it".into()
+        }
+        (ErrorKind::PermissionDenied, _) => "; a port below 1024 needs CAP_NET_BIND_SERVICE".into(),
+        _ => String::new(),
+    }
+}

@@ -1,0 +1,203 @@
+//! One route's queue and counts.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use robot_broker_host::Time;
+use serde::{Deserialize, Serialize};
+
+use super::{End, Packet, Pool};
+
+/// The most messages that a queue can be given.
+pub const MAX_CAPACITY: usize = 1 << 20;
+/// The most payload that waits in one route.
+pub const MAX_QUEUE_BYTES: usize = 64 << 20;
+
+/// What a route does when it is full.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Queue {
+    /// Keeps only the newest message.
+    Latest,
+    /// Drops the oldest.
+    DropOldest(u32),
+    /// Drops the one that arrives.
+    DropNewest(u32),
+    /// Tells the producer to wait.
+    Backpressure(u32),
+}
+
+impl Default for Queue {
+    fn default() -> Self {
+        Self::DropOldest(1024)
+    }
+}
+
+impl Queue {
+    /// How many messages may wait.
+    #[inline]
+    pub fn capacity(self) -> usize {
+        match self {
+            Self::Latest => 1,
+            Self::DropOldest(n) | Self::DropNewest(n) | Self::Backpressure(n) => n as usize,
+        }
+    }
+}
+
+/// How messages wait in a route.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Policy {
+    /// What happens when it is full.
+    pub queue: Queue,
+    /// A message older than this is dropped, not delivered.
+    pub max_age: Option<Duration>,
+}
+
+/// What has passed through a route. Always, `published = delivered + dropped + queued`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Counts {
+    /// Offered to it.
+    pub published: u64,
+    /// Handled by the consumer.
+    pub delivered: u64,
+    /// Not delivered, for any reason.
+    pub dropped: u64,
+    /// Waiting, or on the way to a thread or process.
+    pub queued: u64,
+    /// Of those dropped, how many were older than `max_age_ms`.
+    pub expired: u64,
+    /// Of those dropped, how many were with the consumer when it failed.
+    pub lost: u64,
+}
+
+pub(super) struct Route {
+    pub from: End,
+    pub to: End,
+    /// Whether it serves a command, as opposed to the table.
+    pub hidden: bool,
+    pub policy: Policy,
+    /// Whether the consumer's inbox has an entry for it.
+    pub listed: bool,
+    /// Disconnected, and kept only until what it lent is settled.
+    pub gone: bool,
+    queue: VecDeque<Packet>,
+    bytes: usize,
+    /// Taken and not yet settled.
+    lent: usize,
+    counts: Counts,
+}
+
+impl Route {
+    pub fn new(from: End, to: End, policy: Policy, hidden: bool) -> Self {
+        let (queue, counts) = Default::default();
+        Self {
+            from,
+            to,
+            hidden,
+            policy,
+            listed: false,
+            gone: false,
+            queue,
+            bytes: 0,
+            lent: 0,
+            counts,
+        }
+    }
+
+    pub fn counts(&self) -> Counts {
+        Counts { queued: (self.queue.len() + self.lent) as u64, ..self.counts }
+    }
+
+    #[inline]
+    pub fn pushes_back(&self) -> bool {
+        matches!(self.policy.queue, Queue::Backpressure(_))
+    }
+
+    /// The messages and the bytes that still fit.
+    #[inline]
+    pub fn room(&self) -> (usize, usize) {
+        let messages = self.policy.queue.capacity().saturating_sub(self.queue.len() + self.lent);
+        (messages, MAX_QUEUE_BYTES.saturating_sub(self.bytes))
+    }
+
+    #[inline]
+    pub fn front(&self) -> Option<&Packet> {
+        self.queue.front()
+    }
+
+    /// A `Backpressure` route takes whatever comes: its room was checked or promised.
+    #[inline]
+    pub fn push(&mut self, packet: &Packet, pool: &mut Pool) {
+        self.counts.published += 1;
+        self.bytes += packet.payload.len();
+        self.queue.push_back(packet.clone());
+        self.trim(pool);
+    }
+
+    /// Drops what the policy does not let wait.
+    #[inline]
+    pub fn trim(&mut self, pool: &mut Pool) {
+        while self.queue.len() > self.policy.queue.capacity() || self.bytes > MAX_QUEUE_BYTES {
+            let victim = match self.policy.queue {
+                Queue::Backpressure(_) => None,
+                Queue::DropNewest(_) => self.queue.pop_back(),
+                Queue::Latest | Queue::DropOldest(_) => self.queue.pop_front(),
+            };
+            let Some(victim) = victim else { break };
+            self.bytes -= victim.payload.len();
+            self.counts.dropped += 1;
+            pool.release(victim);
+        }
+    }
+
+    /// The time after which `packet` is too old.
+    #[inline]
+    pub fn expiry(&self, packet: &Packet) -> Time {
+        self.policy.max_age.map_or(Time(u64::MAX), |age| packet.time + age)
+    }
+
+    /// Lends out the first message. It stays `queued` until it is settled.
+    #[inline]
+    pub fn take(&mut self) -> Option<Packet> {
+        let packet = self.queue.pop_front()?;
+        self.bytes -= packet.payload.len();
+        self.lent += 1;
+        Some(packet)
+    }
+
+    /// Whether a consumer has any of its messages.
+    pub fn has_lent(&self) -> bool {
+        self.lent > 0
+    }
+
+    #[inline]
+    pub fn settle(&mut self, packet: Packet, fate: Fate, pool: &mut Pool) {
+        self.lent -= 1;
+        match fate {
+            Fate::Delivered => self.counts.delivered += 1,
+            Fate::Expired | Fate::Lost => {
+                self.counts.dropped += 1;
+                self.counts.expired += u64::from(fate == Fate::Expired);
+                self.counts.lost += u64::from(fate == Fate::Lost);
+            }
+            Fate::Returned => {
+                self.bytes += packet.payload.len();
+                self.queue.push_front(packet);
+                return self.trim(pool);
+            }
+        }
+        pool.release(packet);
+    }
+}
+
+/// What became of a message that was taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fate {
+    /// The consumer handled it.
+    Delivered,
+    /// It was too old.
+    Expired,
+    /// The consumer failed while it had it.
+    Lost,
+    /// The consumer did not get to it. Return the latest first.
+    Returned,
+}

@@ -1,0 +1,77 @@
+//! What the broker asks of the kernel beyond its loop.
+
+#![allow(unsafe_code)]
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+
+use rustix::event::{EventfdFlags, eventfd};
+use rustix::net::SocketType;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+/// Wakes a reactor from another thread. Each write to an eventfd is an edge, so it is never read.
+#[derive(Clone)]
+pub(crate) struct Bell(Arc<OwnedFd>);
+
+impl Bell {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self(Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?)))
+    }
+
+    pub fn ring(&self) {
+        // It refuses only when its 64-bit count is full.
+        let _ = rustix::io::write(&self.0, &1_u64.to_ne_bytes());
+    }
+}
+
+impl AsFd for Bell {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+/// How many datagrams the kernel has dropped on `socket`, mostly for a full receive buffer.
+/// `None` for anything but a datagram or raw socket.
+pub(crate) fn kernel_drops(socket: BorrowedFd) -> Option<u64> {
+    const DROPS: usize = libc::SK_MEMINFO_DROPS as usize;
+    let kind = rustix::net::sockopt::socket_type(socket).ok()?;
+    if kind != SocketType::DGRAM && kind != SocketType::RAW {
+        return None;
+    }
+    let mut facts = [0_u32; DROPS + 1];
+    let mut size = size_of_val(&facts) as libc::socklen_t;
+    let (fd, buffer) = (socket.as_raw_fd(), facts.as_mut_ptr().cast());
+    // SAFETY: the kernel writes at most `size` bytes to the buffer.
+    let failed =
+        unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_MEMINFO, buffer, &mut size) };
+    (failed == 0).then_some(facts[DROPS].into())
+}
+
+/// Takes as many descriptors as the system allows. The usual 1,024 are 300 UDP instances.
+pub(crate) fn raise_descriptor_limit() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    // On failure the old limit stands, and whatever reaches it says so.
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+}
+
+/// For a child: a service manager signals every process at once, but the broker must stop its
+/// instances in order. Unlike an ignored signal, a handled one is reset for programs it starts.
+pub(crate) fn outlast_stop_signals() -> io::Result<()> {
+    let unread = Arc::default();
+    [libc::SIGINT, libc::SIGTERM, libc::SIGHUP]
+        .into_iter()
+        .try_for_each(|signal| signal_hook::flag::register(signal, Arc::clone(&unread)).map(drop))
+}
+
+/// Runs the calling thread at a real-time priority, which threads that it starts do not inherit.
+pub(crate) fn set_real_time(priority: u8) -> io::Result<()> {
+    let setting = libc::sched_param { sched_priority: priority.into() };
+    // SAFETY: the setting outlives the call.
+    match unsafe {
+        libc::sched_setscheduler(0, libc::SCHED_FIFO | libc::SCHED_RESET_ON_FORK, &setting)
+    } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
+}

@@ -1,0 +1,170 @@
+//! Finds each instance's build and has it described, with one probe for each build.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use robot_broker_text::Problem;
+
+use super::{About, Choice, Entry, Spec, add_types};
+use crate::loader::{Build, Loader};
+use crate::table::{Instance, Located, Table};
+use crate::types::{Catalog, Comparer, Schemas};
+use crate::worker::{Answer, Order, probe};
+
+struct Draft<'a> {
+    instance: &'a Instance,
+    plugin: &'a Located,
+    build: Build,
+    outcome: Outcome,
+}
+
+enum Outcome {
+    Unasked,
+    Answered(Arc<About>, Answer),
+    Known(Arc<Spec>),
+    Unloadable,
+}
+
+/// The instances that could be described. Every other has left a problem.
+pub(super) fn describe(
+    table: &Table,
+    schemas: &Schemas,
+    loader: &Loader,
+    choices: &HashMap<String, Choice>,
+    problems: &mut Vec<Problem>,
+) -> Vec<Entry> {
+    let mut catalog = schemas.catalog.clone();
+    let mut opened = HashMap::new();
+    let mut drafts = Vec::new();
+    for instance in &table.instances {
+        let Some(plugin) = &instance.plugin else { continue };
+        let (build, outcome) = match choices.get(&instance.name.text) {
+            Some(Choice::Build(build)) => (build.clone(), Outcome::Unasked),
+            Some(Choice::Spec(spec)) => (spec.build.clone(), Outcome::Known(spec.clone())),
+            None => {
+                let find = || loader.find(&plugin.text, table.folder());
+                match opened.entry(&plugin.text).or_insert_with(find).clone() {
+                    Ok(build) => (build, Outcome::Unasked),
+                    Err(missing) => {
+                        let span = plugin.span.clone();
+                        problems.push(Problem::new(span, missing.message, missing.help));
+                        continue;
+                    }
+                }
+            }
+        };
+        drafts.push(Draft { instance, plugin, build, outcome });
+    }
+
+    // An instance may name a type that only another's ports define, so it is asked again.
+    loop {
+        ask(&mut drafts, table, &catalog, loader, problems);
+        let descriptions = drafts.iter().filter_map(|draft| match &draft.outcome {
+            Outcome::Answered(_, answer) => answer.description.as_ref().ok(),
+            Outcome::Known(spec) => Some(&spec.description),
+            _ => None,
+        });
+        if !descriptions.fold(false, |grew, found| add_types(&mut catalog, found) | grew) {
+            break;
+        }
+        for draft in &mut drafts {
+            if matches!(&draft.outcome, Outcome::Answered(_, answer) if answer.missed) {
+                draft.outcome = Outcome::Unasked;
+            }
+        }
+    }
+
+    let mut paths = HashMap::new();
+    let entries: Vec<(&Instance, Entry)> = (drafts.into_iter())
+        .filter_map(|draft| {
+            let (instance, plugin) = (draft.instance, &draft.plugin.text);
+            let locate = || loader.locate(plugin, table.folder());
+            let entry = Entry {
+                spec: finish(draft, table, problems)?,
+                supervision: instance.supervision,
+                plugin: plugin.clone(),
+                table_path: paths.entry(plugin).or_insert_with(locate).clone(),
+                listeners: Vec::new(),
+            };
+            Some((instance, entry))
+        })
+        .collect();
+    check_definitions(&entries, problems);
+    entries.into_iter().map(|(_, entry)| entry).collect()
+}
+
+fn order(instance: &Instance, table: &Table) -> Order {
+    Order {
+        instance: instance.name.text.clone(),
+        config: instance.config.text.clone(),
+        folder: table.folder().into(),
+        serial: 1,
+        types: Vec::new(),
+    }
+}
+
+fn ask(
+    drafts: &mut [Draft],
+    table: &Table,
+    catalog: &Catalog,
+    loader: &Loader,
+    problems: &mut Vec<Problem>,
+) {
+    let mut builds: BTreeMap<String, Vec<&mut Draft>> = BTreeMap::new();
+    for draft in drafts.iter_mut().filter(|draft| matches!(draft.outcome, Outcome::Unasked)) {
+        builds.entry(draft.build.hash.clone()).or_default().push(draft);
+    }
+    for mut group in builds.into_values() {
+        let orders: Vec<Order> = group.iter().map(|draft| order(draft.instance, table)).collect();
+        match probe(loader, &group[0].build, catalog, &orders) {
+            Ok((about, answers)) => {
+                let about = Arc::new(about);
+                for (draft, answer) in group.into_iter().zip(answers) {
+                    draft.outcome = Outcome::Answered(about.clone(), answer);
+                }
+            }
+            Err(why) => {
+                let message = format!("cannot load {}: {why}", group[0].build.shown_path());
+                let help = "mend the library and build it again";
+                problems.push(Problem::new(group[0].plugin.span.clone(), message, help));
+                group.iter_mut().for_each(|draft| draft.outcome = Outcome::Unloadable);
+            }
+        }
+    }
+}
+
+fn finish(draft: Draft, table: &Table, problems: &mut Vec<Problem>) -> Option<Arc<Spec>> {
+    let Draft { instance, build, .. } = draft;
+    let (about, answer) = match draft.outcome {
+        Outcome::Answered(about, answer) => (about, answer),
+        Outcome::Known(spec) => return Some(spec),
+        Outcome::Unasked | Outcome::Unloadable => return None,
+    };
+    let order = Order { types: answer.found, ..order(instance, table) };
+    match answer.description {
+        Ok(description) => {
+            Some(Arc::new(Spec { build, about, run: instance.run, description, order }))
+        }
+        Err(refusals) => {
+            let help = format!("`broker inspect {}` lists its settings", draft.plugin.text);
+            problems.extend(refusals.into_iter().map(|problem| Problem {
+                span: instance.place(&problem.span),
+                help: if problem.help.is_empty() { help.clone() } else { problem.help },
+                ..problem
+            }));
+            None
+        }
+    }
+}
+
+fn check_definitions(entries: &[(&Instance, Entry)], problems: &mut Vec<Problem>) {
+    let mut comparer = Comparer::default();
+    for (instance, entry) in entries {
+        let ports = entry.spec.description.ports.iter();
+        let mut types = ports.filter_map(|port| port.message_type.as_ref());
+        if let Some(why) = types.find_map(|found| comparer.read(found).err()) {
+            let help = "a port's descriptor must hold its message and every import";
+            problems.push(Problem::new(instance.name.span.clone(), why, help));
+        }
+    }
+}

@@ -1,0 +1,228 @@
+//! A table that has been checked against its plugins. Checking opens no socket or device.
+
+mod endpoints;
+mod instances;
+mod routes;
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+pub(crate) use endpoints::overlap;
+use robot_broker_host::{Code, Description, Descriptor, MessageType, Port};
+use robot_broker_text::{Node, suggest};
+use serde::{Deserialize, Serialize};
+
+use crate::error::refused;
+use crate::loader::{Build, Loader};
+use crate::router::Policy;
+use crate::table::{Placement, Problems, Supervision, Table};
+use crate::types::{Catalog, Schemas};
+use crate::worker::Order;
+use crate::{OWN_INSTANCE, Result, Text};
+
+/// Instances with their ports, and the routes between them.
+#[derive(Clone)]
+pub struct Wiring {
+    /// What it was made from.
+    pub table: Arc<Table>,
+    /// In the table's order.
+    pub instances: Vec<Entry>,
+    /// In the table's order.
+    pub routes: Vec<Route>,
+    pub(crate) schemas: Schemas,
+    index: HashMap<String, usize>,
+}
+
+/// An instance in a wiring.
+#[derive(Clone)]
+pub struct Entry {
+    /// What runs.
+    pub spec: Arc<Spec>,
+    /// How it is watched over.
+    pub supervision: Supervision,
+    /// Its `plugin` in the table.
+    pub plugin: String,
+    /// The file that this stands for. After a swap, the build's path may be another.
+    pub table_path: Option<PathBuf>,
+    /// Bound when the wiring is put to work.
+    pub(crate) listeners: Vec<Descriptor>,
+}
+
+/// All that an instance is made from. To change any of it, the instance is replaced.
+pub struct Spec {
+    /// Its code.
+    pub build: Build,
+    /// What the plugin says of itself.
+    pub about: Arc<About>,
+    /// Where it runs.
+    pub run: Placement,
+    /// What it declared.
+    pub description: Description,
+    pub(crate) order: Order,
+}
+
+/// What a plugin says of itself. Any part but the name may be empty.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct About {
+    /// Such as `udp_module`.
+    pub name: String,
+    /// Its own version.
+    pub version: String,
+    /// What it does.
+    pub description: String,
+    /// What built it.
+    pub compiler: String,
+    /// A config that uses only loopback.
+    pub example: String,
+    /// The JSON Schema of its config.
+    pub schema: String,
+}
+
+/// A port of an instance.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct PortName {
+    /// The instance.
+    pub instance: String,
+    /// The port.
+    pub port: String,
+}
+
+/// One output joined to one input.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Route {
+    /// The output.
+    pub from: PortName,
+    /// The input.
+    pub to: PortName,
+    /// How messages wait.
+    pub policy: Policy,
+}
+
+/// What an instance is to run, in place of the file that its table names.
+#[derive(Clone)]
+pub(crate) enum Choice {
+    /// This build, described anew.
+    Build(Build),
+    /// Exactly what it runs now.
+    Spec(Arc<Spec>),
+}
+
+impl Wiring {
+    /// Checks `table`, and reports every fault that one run can find.
+    pub fn check(table: Table, loader: &Loader) -> Result<Self> {
+        Self::check_with(Arc::new(table), None, loader, &HashMap::new())
+    }
+
+    /// Without `schemas`, the table's are read from their files.
+    pub(crate) fn check_with(
+        table: Arc<Table>,
+        schemas: Option<Schemas>,
+        loader: &Loader,
+        choices: &HashMap<String, Choice>,
+    ) -> Result<Self> {
+        let mut problems = Problems::default();
+        let schemas = schemas.unwrap_or_else(|| Schemas::compile(&table, &mut problems));
+        let mut found = table.problems.clone();
+        let instances = instances::describe(&table, &schemas, loader, choices, &mut found);
+        let index = (0..).zip(&instances).map(|(at, e)| (e.name().to_owned(), at)).collect();
+        let mut wiring = Self { table, instances, routes: Vec::new(), schemas, index };
+        wiring.routes = routes::check(&wiring, &mut found);
+        endpoints::check(&wiring, &mut found);
+        problems.add(&wiring.table.source, found);
+        problems.into_result()?;
+        Ok(wiring)
+    }
+
+    /// The same table with nothing in it.
+    pub(crate) fn emptied(&self) -> Self {
+        let (instances, routes, schemas, index) = Default::default();
+        Self { table: self.table.clone(), instances, routes, schemas, index }
+    }
+
+    /// The instance called `name`.
+    pub fn get(&self, name: &str) -> Option<&Entry> {
+        self.index.get(name).map(|at| &self.instances[*at])
+    }
+
+    /// The same, or an error that suggests another name.
+    pub fn instance(&self, name: &str) -> Result<&Entry> {
+        self.get(name).ok_or_else(|| {
+            let help = suggest(name, self.instances.iter().map(Entry::name));
+            refused!("unknown instance `{}`; {help}", Text(name))
+        })
+    }
+
+    /// The ports of an instance, or of the broker itself.
+    pub fn ports(&self, instance: &str) -> Option<&[Port]> {
+        match instance {
+            OWN_INSTANCE => Some(&routes::OWN_PORTS[..]),
+            _ => self.get(instance).map(|entry| entry.spec.description.ports.as_slice()),
+        }
+    }
+
+    /// The port written as `INSTANCE.PORT`.
+    pub fn port(&self, text: &str) -> Result<(PortName, &Port)> {
+        routes::resolve(self, text, None).map_err(|(why, help)| refused!("{}; {help}", Text(why)))
+    }
+
+    /// The definition of the message `name`, from the schemas, a port, or the shared types.
+    pub fn find_type(&self, name: &str) -> Option<MessageType> {
+        let mut catalog = self.schemas.catalog.clone();
+        self.instances
+            .iter()
+            .for_each(|entry| _ = add_types(&mut catalog, &entry.spec.description));
+        Some(MessageType { name: name.to_owned(), descriptor: catalog.find(name)? })
+    }
+}
+
+/// Tells whether any was new.
+fn add_types(catalog: &mut Catalog, description: &Description) -> bool {
+    let types = description.ports.iter().filter_map(|port| port.message_type.as_ref());
+    types.fold(false, |grew, found| catalog.add(&found.descriptor) | grew)
+}
+
+impl Entry {
+    /// Its name in the table.
+    pub fn name(&self) -> &str {
+        &self.spec.order.instance
+    }
+}
+
+impl Spec {
+    /// How it differs from `other`, in words. Comments and spacing in a config do not count.
+    pub(crate) fn differences(&self, other: &Self) -> Vec<&'static str> {
+        let config = |spec: &Self| Node::root(&spec.order.config).canonical();
+        let same_config = config(self) == config(other);
+        let same_build = self.build.hash == other.build.hash;
+        let same_ports = self.order.types == other.order.types
+            && self.description.ports == other.description.ports;
+        let aspects = [
+            ("build", same_build && self.build.path == other.build.path),
+            ("config", same_config),
+            ("placement", self.run == other.run),
+            ("message types", same_ports || !same_build || !same_config),
+        ];
+        aspects.into_iter().filter(|(_, same)| !same).map(|(aspect, _)| aspect).collect()
+    }
+}
+
+impl About {
+    pub(crate) fn of(code: Code) -> Self {
+        let [description, compiler, example, schema] =
+            ["description", "compiler", "example", "schema"].map(|key| code.about(key));
+        Self { name: code.name(), version: code.version(), description, compiler, example, schema }
+    }
+}
+
+impl std::fmt::Display for PortName {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(out, "{}.{}", self.instance, self.port)
+    }
+}
+
+impl std::fmt::Display for Route {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(out, "{} -> {}", self.from, self.to)
+    }
+}

@@ -1,0 +1,130 @@
+//! Checks routes against the ports that they name.
+
+use std::collections::HashSet;
+use std::sync::LazyLock;
+
+use robot_broker_abi as abi;
+use robot_broker_host::{MessageType, Port};
+use robot_broker_messages::{Typed, broker::Health};
+use robot_broker_text::{Problem, suggest};
+
+use super::{PortName, Route, Wiring};
+use crate::OWN_INSTANCE;
+use crate::table::Located;
+use crate::types::Comparer;
+
+/// The broker's own outputs.
+pub(super) static OWN_PORTS: LazyLock<[Port; 1]> = LazyLock::new(|| {
+    fn output<T: Typed>(name: &str) -> Port {
+        let message_type = MessageType { name: T::NAME.into(), descriptor: T::DESCRIPTOR.into() };
+        let flags = abi::Port::OUTPUT | abi::Port::RETAINED;
+        Port { name: name.into(), flags, message_type: Some(message_type), reply: None }
+    }
+    [output::<Health>("health")]
+});
+
+type Resolved<'a> = (&'a Located, PortName, &'a Port);
+
+pub(super) fn check(wiring: &Wiring, problems: &mut Vec<Problem>) -> Vec<Route> {
+    let names = wiring.table.instances.iter().map(|instance| instance.name.text.as_str());
+    let undescribed: HashSet<&str> = names.filter(|name| wiring.get(name).is_none()).collect();
+    let (mut comparer, mut seen, mut routes) = (Comparer::default(), HashSet::new(), Vec::new());
+    for entry in &wiring.table.routes {
+        let [from, to] = [(&entry.from, true), (&entry.to, false)].map(|(ends, output)| {
+            let mut resolved: Vec<Resolved> = Vec::new();
+            for end in ends {
+                // An instance that could not be described has its own error, and unknown ports.
+                if end.text.split_once('.').is_some_and(|(name, _)| undescribed.contains(name)) {
+                    continue;
+                }
+                match resolve(wiring, &end.text, Some(output)) {
+                    Ok((name, port)) => resolved.push((end, name, port)),
+                    Err((why, help)) => problems.push(Problem::new(end.span.clone(), why, help)),
+                }
+            }
+            resolved
+        });
+        if !check_directions(wiring, &from, &to, problems) {
+            continue;
+        }
+        for ((_, from, output), (place, to, input)) in
+            from.iter().flat_map(|from| to.iter().map(move |to| (from, to)))
+        {
+            let route = Route { from: from.clone(), to: to.clone(), policy: entry.policy };
+            let mut problem =
+                |why, help: &str| problems.push(Problem::new(place.span.clone(), why, help));
+            if !seen.insert((from.clone(), to.clone())) {
+                problem(format!("the route {route} is given twice"), "remove one");
+            } else if let Err(why) = comparer.check(&output.message_type, &input.message_type) {
+                let name = |port: &'_ Port| port.message_type.as_ref().map(|of| of.name.clone());
+                let help = match name(output) == name(input) {
+                    true => "build both plugins from the same .proto file",
+                    false => "put a `transform` instance between them",
+                };
+                problem(format!("mismatched types on {route}: {why}"), help);
+            }
+            routes.push(route);
+        }
+    }
+    routes
+}
+
+fn check_directions(
+    wiring: &Wiring,
+    from: &[Resolved],
+    to: &[Resolved],
+    problems: &mut Vec<Problem>,
+) -> bool {
+    let inputs: Vec<_> = from.iter().filter(|(_, _, port)| !port.is_output()).collect();
+    let outputs: Vec<_> = to.iter().filter(|(_, _, port)| port.is_output()).collect();
+    if let ([(place, input, _), ..], [(_, output, _), ..]) = (&inputs[..], &outputs[..]) {
+        let why = format!(
+            "the route is the wrong way round: `{input}` is an input and `{output}` an output"
+        );
+        problems.push(Problem::new(place.span.clone(), why, "exchange `from` and `to`"));
+        return false;
+    }
+    for (place, name, port) in inputs.iter().chain(&outputs) {
+        let why = match port.is_output() {
+            true => format!("`{name}` is an output, and a route goes to an input"),
+            false => format!("`{name}` is an input, and a route comes from an output"),
+        };
+        let ports = wiring.ports(&name.instance).unwrap_or_default();
+        problems.push(Problem::new(
+            place.span.clone(),
+            why,
+            choices(ports, Some(!port.is_output()), ""),
+        ));
+    }
+    inputs.is_empty() && outputs.is_empty()
+}
+
+/// The port that `text` names, or what is wrong and what to do. Only the advice heeds `output`.
+pub(super) fn resolve<'a>(
+    wiring: &'a Wiring,
+    text: &str,
+    output: Option<bool>,
+) -> Result<(PortName, &'a Port), (String, String)> {
+    let Some((instance, port)) = text.split_once('.') else {
+        let help = match wiring.ports(text) {
+            Some(ports) => format!("write `{text}.PORT`; {}", choices(ports, output, "")),
+            None => "write it as `INSTANCE.PORT`".to_owned(),
+        };
+        return Err((format!("`{text}` names no port"), help));
+    };
+    let Some(ports) = wiring.ports(instance) else {
+        let names = wiring.table.instances.iter().map(|instance| instance.name.text.as_str());
+        let help = suggest(instance, names.chain([OWN_INSTANCE]));
+        return Err((format!("unknown instance `{instance}`"), help));
+    };
+    match ports.iter().find(|found| found.name == port) {
+        Some(found) => Ok((PortName { instance: instance.into(), port: port.into() }, found)),
+        None => Err((format!("`{instance}` has no port `{port}`"), choices(ports, output, port))),
+    }
+}
+
+fn choices(ports: &[Port], output: Option<bool>, wrong: &str) -> String {
+    let fitting =
+        ports.iter().filter(|port| output.is_none_or(|output| output == port.is_output()));
+    suggest(wrong, fitting.map(|port| port.name.as_str()))
+}

@@ -1,0 +1,113 @@
+//! What a child process does: describe instances and end, or run one.
+
+use std::ffi::OsString;
+use std::io;
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+
+use robot_broker_host::{Cell, Code, Description, MessageType, Recipe};
+use robot_broker_text::Problem;
+use rustix::process::{Pid, Signal, getppid, set_parent_process_death_signal};
+use serde::{Deserialize, Serialize};
+
+use super::serve::Server;
+use crate::link::{Link, Stream};
+use crate::loader::{Image, Loader, check_layout};
+use crate::types::Catalog;
+use crate::wiring::About;
+
+/// The first argument of the `broker` program when it runs as a child.
+pub const CHILD_COMMAND: &str = "__child";
+
+/// The first frame to a child. The library's private copy comes beside it.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Brief {
+    pub parent: u32,
+    /// The plugin's name, if it is linked in.
+    pub linked: Option<String>,
+    pub catalog: Catalog,
+    pub orders: Vec<Order>,
+    /// Whether to run the one order, as opposed to describing them all.
+    pub run: bool,
+}
+
+/// An instance to create.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Order {
+    pub instance: String,
+    pub config: String,
+    pub folder: OsString,
+    pub serial: u32,
+    /// Answers to its look-ups, which come before the catalog's.
+    pub types: Vec<MessageType>,
+}
+
+/// What came of an [`Order`].
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Answer {
+    pub description: Result<Description, Vec<Problem>>,
+    /// The types that it looked up, and whether any was unknown.
+    pub found: Vec<MessageType>,
+    pub missed: bool,
+}
+
+/// Creates an instance in this process.
+pub(crate) fn create(code: Code, order: &Order, catalog: &mut Catalog) -> (Option<Cell>, Answer) {
+    let (mut found, mut missed) = (Vec::<MessageType>::new(), false);
+    let mut find_type = |name: &str| {
+        let given = order.types.iter().find(|known| known.name == name);
+        let descriptor = given.map(|known| known.descriptor.clone()).or_else(|| catalog.find(name));
+        missed |= descriptor.is_none();
+        if found.iter().all(|known| known.name != name) {
+            found.push(MessageType { name: name.to_owned(), descriptor: descriptor.clone()? });
+        }
+        descriptor
+    };
+    let created = code.create(Recipe {
+        instance: &order.instance,
+        config: &order.config,
+        folder: Path::new(&order.folder),
+        find_type: &mut find_type,
+        serial: order.serial,
+    });
+    let description = created.as_ref().map(|cell| cell.description().clone()).map_err(Vec::clone);
+    (created.ok(), Answer { description, found, missed })
+}
+
+/// The life of a child, whose standard input is its link to the broker.
+pub fn child_main() -> io::Result<()> {
+    set_parent_process_death_signal(Some(Signal::KILL))?;
+    // The plugin, and programs that it starts, must not get at the link.
+    let mut stream = Stream::new(UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?))?;
+    rustix::stdio::dup2_stdin(std::fs::File::open("/dev/null")?)?;
+    let (mut brief, image) = stream.hear::<Brief>(None)?;
+    if Pid::as_raw(getppid()) as u32 != brief.parent {
+        return Ok(()); // The broker died before the death signal was set.
+    }
+    let _ = rustix::thread::set_name(c"broker-child"); // Only for `ps`.
+    crate::system::outlast_stop_signals()?;
+
+    let code = match (image, &brief.linked) {
+        (Some(image), _) => Image(image).load(),
+        (None, name) => Loader::new("broker".into(), Vec::new())
+            .linked(name.as_deref().unwrap_or_default())
+            .and_then(|build| build.code().ok())
+            .ok_or_else(|| "it is not linked into the broker program".to_owned()),
+    };
+    let code =
+        code.and_then(|code| if brief.run { Ok(code) } else { check_layout(code).map(|()| code) });
+    stream.tell(&code.clone().map(About::of), None, None)?;
+    let Ok(code) = code else { return Ok(()) };
+    for order in &brief.orders {
+        let (cell, answer) = create(code, order, &mut brief.catalog);
+        // A probe destroys the instance first, so that a crash there is found too.
+        let cell = cell.filter(|_| brief.run);
+        stream.tell(&answer, None, None)?;
+        if let Some(cell) = cell {
+            Server::new(cell, Link::Stream(stream))?.run();
+            break;
+        }
+    }
+    Ok(())
+}

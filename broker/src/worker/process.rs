@@ -1,0 +1,172 @@
+//! Starts child processes and sees them end.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command};
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Sender, bounded};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process_group, waitid};
+use serde::de::DeserializeOwned;
+
+use super::child::Brief;
+use super::{Answer, CHILD_COMMAND, Order, Place, Worker};
+use crate::link::{Link, Stream};
+use crate::loader::{Build, Loader, Origin};
+use crate::types::Catalog;
+use crate::wiring::About;
+
+/// How long a library may take to load, and then to read each config.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// A child that leads its own process group. Dropping it kills the group.
+pub(crate) struct Process(Child);
+
+impl Process {
+    pub fn id(&self) -> u32 {
+        self.0.id()
+    }
+
+    pub fn kill(&self) {
+        // The child is reaped only on drop, so the number is still its own.
+        let _ = kill_process_group(Pid::from_child(&self.0), Signal::KILL);
+    }
+
+    /// How it ended, if it has.
+    pub fn fate(&self) -> Option<String> {
+        let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+        let status = waitid(WaitId::Pid(Pid::from_child(&self.0)), options).ok()??;
+        Some(match status.terminating_signal() {
+            Some(libc::SIGSEGV) => "crashed with a segmentation fault (SIGSEGV)".to_owned(),
+            Some(libc::SIGABRT) => "aborted (SIGABRT)".to_owned(),
+            Some(libc::SIGKILL) => "was killed (SIGKILL)".to_owned(),
+            Some(signal) => match signal_hook::low_level::signal_name(signal) {
+                Some(name) => format!("crashed ({name})"),
+                None => format!("was ended by signal {signal}"),
+            },
+            None => format!("exited with status {}", status.exit_status().unwrap_or_default()),
+        })
+    }
+
+    /// How it ended, if it does so within `patience`.
+    pub fn wait(&mut self, patience: Duration) -> Option<String> {
+        let deadline = Instant::now() + patience;
+        while self.fate().is_none() && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_micros(500));
+        }
+        self.fate()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.kill();
+        let _ = self.0.wait();
+    }
+}
+
+/// The kernel sends a child its death signal when the *thread* that started it ends, so children
+/// are started by one that never does.
+fn spawn(command: Command) -> io::Result<Child> {
+    type Request = (Command, Sender<io::Result<Child>>);
+    static SPAWNER: LazyLock<Sender<Request>> = LazyLock::new(|| {
+        let (requests, inbox) = bounded::<Request>(0);
+        // If this fails, the inbox is dropped and every request says so.
+        let _ = std::thread::Builder::new().name("spawner".into()).spawn(move || {
+            for (mut command, reply) in inbox {
+                let child = command.spawn();
+                drop(command); // It holds the child's end of the link.
+                let _ = reply.send(child);
+            }
+        });
+        requests
+    });
+    let (reply, child) = bounded(1);
+    let no_thread = || io::Error::other("no thread could be started");
+    SPAWNER.send((command, reply)).map_err(|_| no_thread())?;
+    child.recv().map_err(|_| no_thread())?
+}
+
+struct Talk {
+    process: Process,
+    stream: Stream,
+}
+
+impl Talk {
+    /// Starts a child and has it load `build`. Errors, here and below, complete "cannot load X: ".
+    fn begin(
+        loader: &Loader,
+        build: &Build,
+        catalog: Catalog,
+        orders: Vec<Order>,
+        run: bool,
+    ) -> Result<(Self, About), String> {
+        let (linked, image) = match &build.origin {
+            Origin::Linked(code) => (Some(code.name()), None),
+            Origin::Library(image) => (None, Some(image.0.clone())),
+        };
+        let start = || {
+            let (own, theirs) = UnixStream::pair()?;
+            let mut command = Command::new(&loader.program);
+            command.arg0("broker").arg(CHILD_COMMAND).stdin(OwnedFd::from(theirs));
+            // What a plugin prints must not end up in the output of `broker graph`.
+            command.stdout(io::stderr()).process_group(0);
+            command.args(orders.first().filter(|_| run).map(|order| &order.instance));
+            io::Result::Ok(Self { process: Process(spawn(command)?), stream: Stream::new(own)? })
+        };
+        let mut talk = start().map_err(|error| format!("no child process starts: {error}"))?;
+        let brief = Brief { parent: std::process::id(), linked, catalog, orders, run };
+        let told = talk.stream.tell(&brief, image, Some(Instant::now() + PATIENCE));
+        told.map_err(|error| talk.explain(&error, "loading"))?;
+        let about = talk.hear::<Result<About, String>>("loading")??;
+        Ok((talk, about))
+    }
+
+    fn hear<T: DeserializeOwned>(&mut self, doing: &str) -> Result<T, String> {
+        let heard = self.stream.hear(Some(Instant::now() + PATIENCE));
+        heard.map(|(record, _)| record).map_err(|error| self.explain(&error, doing))
+    }
+
+    fn answer(&mut self, instance: &str) -> Result<Answer, String> {
+        self.hear(&format!("reading the config of `{instance}`"))
+    }
+
+    fn explain(&mut self, error: &io::Error, doing: &str) -> String {
+        if error.kind() == io::ErrorKind::TimedOut {
+            return format!("it hangs while {doing}: no answer in {} s", PATIENCE.as_secs());
+        }
+        let fate = self.process.wait(Duration::from_secs(1));
+        format!("it {} while {doing}", fate.unwrap_or_else(|| format!("failed ({error})")))
+    }
+}
+
+/// Loads `build` in a short-lived child, checks its ABI, and describes `orders` there.
+pub(crate) fn probe(
+    loader: &Loader,
+    build: &Build,
+    catalog: &Catalog,
+    orders: &[Order],
+) -> Result<(About, Vec<Answer>), String> {
+    if let Origin::Linked(code) = build.origin {
+        let mut catalog = catalog.clone();
+        let answers = orders.iter().map(|order| super::create(code, order, &mut catalog).1);
+        return Ok((About::of(code), answers.collect()));
+    }
+    let (mut talk, about) = Talk::begin(loader, build, catalog.clone(), orders.to_vec(), false)?;
+    let answers = orders.iter().map(|order| talk.answer(&order.instance));
+    Ok((about, answers.collect::<Result<_, _>>()?))
+}
+
+/// Creates an instance in a child of its own.
+pub(crate) fn start_process(
+    loader: &Loader,
+    build: &Build,
+    order: &Order,
+) -> Result<(Worker, Answer), String> {
+    let (mut talk, _) = Talk::begin(loader, build, Catalog::default(), vec![order.clone()], true)?;
+    let answer = talk.answer(&order.instance)?;
+    Ok((Worker { link: Link::Stream(talk.stream), place: Place::Process(talk.process) }, answer))
+}

@@ -1,0 +1,208 @@
+//! The loop of a `Thread` or `Process` instance.
+
+use std::collections::HashMap;
+use std::io;
+use std::time::Duration;
+
+use robot_broker_abi::host_ext::Descriptors;
+use robot_broker_host::{
+    Cell, Clock, Command, Delivery, Env, Outside, Owner, Reactor, Report, Source, Time, Wakeup,
+};
+
+use crate::link::{Allowance, Down, Frame, Link, Up, Volume};
+
+const LINK: Owner = Owner(0);
+const CELL: Owner = Owner(1);
+/// After this long, the rest of a batch goes back to its routes, whose policies then apply to it.
+const BATCH_TIME: Duration = Duration::from_millis(1);
+/// The most messages between two looks at the clock.
+const MAX_STRIDE: usize = 16;
+/// A frame of this size is sent without waiting for the end of the turn.
+const FRAME_BYTES: usize = 128 << 10;
+
+pub(super) struct Server {
+    cell: Cell,
+    reactor: Reactor,
+    uplink: Uplink,
+}
+
+/// The outside, as a worker's cell sees it.
+struct Uplink {
+    link: Link,
+    out: Frame,
+    broken: bool,
+    /// For each port.
+    published: Vec<Volume>,
+    allowed: Vec<Allowance>,
+    paused: Vec<bool>,
+    sources: HashMap<u32, Source>,
+}
+
+/// How far a batch has got.
+#[derive(Default)]
+struct Batch {
+    handled: usize,
+    fatal: bool,
+    over: bool,
+}
+
+impl Server {
+    pub fn new(cell: Cell, link: Link) -> io::Result<Self> {
+        let mut reactor = Reactor::new(Clock::System)?;
+        reactor.watch(&link, LINK, 0, 0, Descriptors::READABLE)?;
+        reactor.again(LINK, 0);
+        let ports = cell.description().ports.len();
+        let uplink = Uplink {
+            link,
+            out: Frame::default(),
+            broken: false,
+            published: vec![Volume::default(); ports],
+            allowed: vec![None; ports],
+            paused: vec![false; ports],
+            sources: HashMap::new(),
+        };
+        Ok(Self { cell, reactor, uplink })
+    }
+
+    /// Serves until the link ends, which is how the main loop dismisses a worker.
+    pub fn run(mut self) {
+        let (mut wakeups, mut frame) = (Vec::new(), Frame::default());
+        while !self.uplink.broken && self.turn(&mut wakeups, &mut frame).is_ok() {}
+        self.cell.detach(&mut self.reactor, CELL);
+    }
+
+    fn turn(&mut self, wakeups: &mut Vec<(Owner, Wakeup)>, frame: &mut Frame) -> io::Result<()> {
+        let began = self.reactor.wait(None, wakeups)?;
+        for (owner, wakeup) in wakeups.drain(..) {
+            match (owner, wakeup) {
+                (LINK, Wakeup::Ready { flags, .. }) => {
+                    self.uplink.link.ready(flags);
+                    while self.uplink.link.receive(frame)? {
+                        self.obey(frame)?;
+                    }
+                }
+                _ => {
+                    let now = self.reactor.clock().now();
+                    self.with_cell(now, |cell, env| cell.wake(env, wakeup));
+                }
+            }
+        }
+        if !self.uplink.out.is_empty() {
+            self.uplink.out.push(&Up::Busy(self.reactor.clock().now().0 - began.0));
+            self.uplink.send();
+        }
+        Ok(())
+    }
+
+    fn obey(&mut self, frame: &mut Frame) -> io::Result<()> {
+        let began = self.reactor.clock().now();
+        let (mut now, mut at, mut batch) = (began, 0, Batch::default());
+        while at < frame.bytes.len() {
+            match Frame::read(&frame.bytes, &mut at)? {
+                Down::Message { .. } if batch.over => {}
+                Down::Message { port, source, time, sequence, call, expiry, payload } => {
+                    if batch.handled > 0
+                        && (batch.handled < MAX_STRIDE || batch.handled % MAX_STRIDE == 0)
+                    {
+                        now = self.reactor.clock().now();
+                    }
+                    batch.over = !self.cell.is_active()
+                        || self.uplink.paused[port as usize]
+                        || expiry.is_some_and(|expiry| now > expiry)
+                        || now - began > BATCH_TIME;
+                    if !batch.over {
+                        let message = Delivery { port, source, time, sequence, call, payload };
+                        batch.fatal = !self.with_cell(now, |cell, env| cell.deliver(env, &message));
+                        batch.handled += usize::from(!batch.fatal);
+                        batch.over = batch.fatal;
+                    }
+                }
+                Down::EndOfBatch => {
+                    let Batch { handled, fatal, .. } = std::mem::take(&mut batch);
+                    self.with_cell(now, Cell::flush);
+                    self.uplink.out.push(&Up::Handled { count: handled, fatal });
+                }
+                Down::Source(key, source) => drop(self.uplink.sources.insert(key, *source)),
+                Down::Allow(port, allowance) => {
+                    self.uplink.allowed[port as usize] = allowance;
+                    self.with_cell(now, |cell, env| cell.command(env, Command::Room(port)));
+                }
+                Down::Command(mut command) => {
+                    if let Command::Start(handover) = &mut *command {
+                        let mut named = handover.descriptors.iter_mut();
+                        named.try_for_each(|named| Frame::attach(&mut frame.fds, named))?;
+                    }
+                    self.with_cell(now, |cell, env| cell.command(env, *command));
+                }
+                Down::Ping => self.uplink.out.push(&Up::Pong),
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn with_cell<R>(&mut self, now: Time, call: impl FnOnce(&mut Cell, &mut Env) -> R) -> R {
+        let Self { cell, reactor, uplink } = self;
+        call(cell, &mut Env { reactor, owner: CELL, outside: uplink, now })
+    }
+}
+
+impl Uplink {
+    fn send(&mut self) {
+        self.broken |= self.link.send_waiting(&mut self.out).is_err();
+        self.out.bytes.clear();
+    }
+
+    #[inline]
+    fn push(&mut self, record: &Up) {
+        self.out.push(record);
+        if self.out.bytes.len() >= FRAME_BYTES {
+            self.send();
+        }
+    }
+}
+
+impl Outside for Uplink {
+    fn publish(&mut self, port: u32, time: Time, call: u64, payload: &[u8]) -> bool {
+        let fits = self.room(port, payload.len()) > 0;
+        if fits {
+            self.publish_promised(port, time, call, payload);
+        }
+        fits
+    }
+
+    fn publish_promised(&mut self, port: u32, time: Time, call: u64, payload: &[u8]) {
+        self.published[port as usize].add(payload);
+        self.push(&Up::Publish { port, time, call, payload });
+    }
+
+    #[inline]
+    fn room(&mut self, port: u32, size: usize) -> u32 {
+        let Some(allowed) = self.allowed[port as usize] else { return u32::MAX };
+        let published = self.published[port as usize];
+        let by_bytes = allowed.bytes.saturating_sub(published.bytes) / size.max(1) as u64;
+        allowed.messages.saturating_sub(published.messages).min(by_bytes) as u32
+    }
+
+    fn pause(&mut self, port: u32, paused: bool) {
+        if std::mem::replace(&mut self.paused[port as usize], paused) != paused {
+            self.push(&Up::Pause(port, paused));
+        }
+    }
+
+    fn count(&mut self, counter: u32, amount: u64) {
+        self.push(&Up::Count(counter, amount));
+    }
+
+    fn checkpoint(&mut self, version: u32, bytes: &[u8]) {
+        self.push(&Up::Checkpoint(version, bytes));
+    }
+
+    fn source(&self, source: u32) -> Option<&Source> {
+        self.sources.get(&source)
+    }
+
+    fn report(&mut self, report: Report) {
+        self.out.push_report(report);
+    }
+}
