@@ -1,0 +1,6 @@
+//! The plugin on a virtual clock, with the test playing the modules and the blackboard.
+
+mod calls;
+mod desk;
+mod ros;
+mod tasks;

@@ -1,0 +1,3 @@
+//! Builds `libblackboard.so`.
+
+robot_broker_plugin::export!(plugin_blackboard::Blackboard);
