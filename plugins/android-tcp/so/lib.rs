@@ -1,0 +1,3 @@
+//! Builds `libandroid_tcp.so`.
+
+robot_broker_plugin::export!(plugin_android_tcp::AndroidTcp);

@@ -1,0 +1,262 @@
+//! `android_tcp`: serves the OARK Android app, one phone at a time.
+
+#![forbid(unsafe_code)]
+
+mod client;
+mod config;
+mod layout;
+mod mappings;
+mod session;
+pub mod wire;
+
+use std::fmt::Display;
+use std::io::ErrorKind;
+use std::net::{IpAddr, TcpListener, TcpStream};
+use std::time::Duration;
+
+use client::{Buffers, Client};
+pub use config::{Config, Control, Kind, Mapping};
+use ipnet::IpNet;
+use layout::Layout;
+use robot_broker_plugin::log::{info, warn};
+use robot_broker_plugin::net::Listener;
+use robot_broker_plugin::{
+    Context, Counter, Message, Peers, Plugin, Port, Ready, Result, Saved, Setup, State, Timer,
+};
+use serde::{Deserialize, Serialize};
+use session::{Session, Visit};
+
+robot_broker_plugin::include_messages!();
+
+const STATE_VERSION: u32 = 1;
+const ACCEPTS_PER_TURN: usize = 8;
+const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+
+/// The plugin.
+pub struct AndroidTcp {
+    listener: Listener<TcpListener>,
+    allowed: Option<Vec<IpNet>>,
+    client: Option<Client>,
+    session: Session,
+    /// A swapped-out instance's buffers, until the start, if its client may stay.
+    inherited: Option<Buffers>,
+    idle_timeout: Duration,
+    idle: Timer,
+    accept_retry: Timer,
+    connections: Counter,
+    busy: Counter,
+    not_allowed: Counter,
+    idle_drops: Counter,
+    resets: Counter,
+    cut_frames: Counter,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Kept {
+    visit: Option<Visit>,
+    configured: Layout,
+    buffers: Option<Buffers>,
+}
+
+impl Plugin for AndroidTcp {
+    const NAME: &str = "android_tcp";
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
+    const DESCRIPTION: &str = env!("CARGO_PKG_DESCRIPTION");
+    const EXAMPLE: &str = r#"(listen: "127.0.0.1:0", inputs: [(name: "drive", kind: Analog)])"#;
+    type Config = Config;
+
+    fn schema() -> Option<String> {
+        robot_broker_plugin::schema_of::<Config>()
+    }
+
+    fn new(config: Config, setup: &mut Setup) -> Result<Self> {
+        setup.require_positive("idle_timeout_ms", config.idle_timeout_ms);
+        Ok(Self {
+            listener: setup.tcp_listener("listen", &config.listen, "the Android app connects here"),
+            allowed: config.allowed(setup),
+            client: None,
+            session: Session::new(&config, setup),
+            inherited: None,
+            idle_timeout: Duration::from_millis(config.idle_timeout_ms.into()),
+            idle: setup.timer("idle"),
+            accept_retry: setup.timer("accept_retry"),
+            connections: setup.counter("connections"),
+            busy: setup.counter("busy"),
+            not_allowed: setup.counter("not_allowed"),
+            idle_drops: setup.counter("idle_drops"),
+            resets: setup.counter("resets"),
+            cut_frames: setup.counter("cut_frames"),
+        })
+    }
+
+    fn restore(&mut self, saved: &Saved) -> Result {
+        let Kept { visit, configured, buffers } = saved.read(STATE_VERSION)?;
+        // After a crash no one knows where a frame begins, and with other inputs the phone's
+        // values would mean something else. Either way the phone must connect anew.
+        let stays = saved.is_live()
+            && configured == self.session.configured
+            && visit.as_ref().is_some_and(|visit| self.allows(visit.address));
+        self.inherited = buffers.filter(|_| stays);
+        self.session.visit = visit;
+        if !saved.is_live() {
+            self.session.visit.iter_mut().for_each(Visit::forget_values);
+        }
+        Ok(())
+    }
+
+    fn start(&mut self, cx: &mut Context) -> Result {
+        self.listener.open(cx)?;
+        if let Some(buffers) = self.inherited.take() {
+            self.client = Client::inherit(cx, buffers)?;
+        }
+        if self.client.is_none() {
+            self.session.end(cx);
+            self.remember(cx);
+        }
+        Ok(())
+    }
+
+    fn on_ready(&mut self, cx: &mut Context, ready: Ready) -> Result {
+        if ready.is(&self.listener) {
+            self.accept(cx);
+        } else if ready.readable() {
+            self.read(cx, ready.trouble());
+        }
+        self.flush(cx)
+    }
+
+    fn on_message(&mut self, cx: &mut Context, message: &Message) -> Result {
+        self.session.on_message(cx, message, self.client.as_mut());
+        Ok(())
+    }
+
+    fn flush(&mut self, cx: &mut Context) -> Result {
+        if let Some(Err(error)) = self.client.as_mut().map(|client| client.write(cx)) {
+            cx.count(self.resets);
+            self.hang_up(cx, error);
+        }
+        Ok(())
+    }
+
+    fn on_timer(&mut self, cx: &mut Context, timer: Timer) -> Result {
+        if timer == self.accept_retry {
+            self.accept(cx);
+        } else if let Some(client) = &mut self.client {
+            if timer == self.idle {
+                cx.count(self.idle_drops);
+                self.hang_up(cx, format!("it sent nothing for {:?}", self.idle_timeout));
+            } else if timer == self.session.ask_timer && !self.session.give_up_asking(cx, client) {
+                self.hang_up(cx, "there are no inputs to show it");
+            }
+        }
+        self.flush(cx)
+    }
+
+    fn on_peers(&mut self, _: &mut Context, port: Port, peers: Peers) -> Result {
+        if port == self.session.ask {
+            self.session.ask_routed = peers.routed > 0;
+        }
+        Ok(())
+    }
+
+    fn save(&self) -> Option<State> {
+        Some(State::new(STATE_VERSION, &self.kept()))
+    }
+
+    fn stop(&mut self, cx: &mut Context) -> Result {
+        self.hang_up(cx, "the instance is stopping");
+        Ok(())
+    }
+}
+
+impl AndroidTcp {
+    fn allows(&self, address: IpAddr) -> bool {
+        self.allowed
+            .as_ref()
+            .is_none_or(|networks| networks.iter().any(|net| net.contains(&address)))
+    }
+
+    fn accept(&mut self, cx: &mut Context) {
+        for _ in 0..ACCEPTS_PER_TURN {
+            match self.listener.accept() {
+                Ok((stream, peer)) => self.admit(cx, stream, peer.ip().to_canonical()),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return,
+                Err(error) => {
+                    warn!("cannot accept a connection: {error}");
+                    return cx.after(self.accept_retry, ACCEPT_RETRY);
+                }
+            }
+        }
+        cx.again(&self.listener);
+    }
+
+    fn admit(&mut self, cx: &mut Context, stream: TcpStream, address: IpAddr) {
+        if !self.allows(address) {
+            cx.count(self.not_allowed);
+            return warn!("refused {address}, which is not in `allow`");
+        }
+        // A phone that reconnects can be accepted before its last frames and its close are read.
+        self.read(cx, false);
+        self.read(cx, false);
+        if self.client.is_some() {
+            cx.count(self.busy);
+            return warn!("refused {address}: another phone is connected");
+        }
+        match Client::adopt(cx, stream) {
+            Ok(client) => self.client = Some(client),
+            Err(error) => return warn!("cannot serve {address}: {error}"),
+        }
+        info!("{address} has connected");
+        cx.count(self.connections);
+        cx.after(self.idle, self.idle_timeout);
+        self.session.begin(cx, address);
+        self.remember(cx);
+    }
+
+    /// Reads once. If there may be more, a later turn comes back to it.
+    fn read(&mut self, cx: &mut Context, trouble: bool) {
+        let Some(client) = &mut self.client else { return };
+        match client.read(trouble) {
+            Ok(more) => {
+                if self.session.digest(cx, client) {
+                    cx.after(self.idle, self.idle_timeout);
+                }
+                if more {
+                    cx.again(&client.stream);
+                }
+            }
+            Err(error) if error.kind() == ErrorKind::UnexpectedEof => {
+                self.hang_up(cx, "it closed the connection")
+            }
+            Err(error) => {
+                cx.count(self.resets);
+                self.hang_up(cx, error);
+            }
+        }
+    }
+
+    fn hang_up(&mut self, cx: &mut Context, why: impl Display) {
+        let Some(client) = self.client.take() else { return };
+        if !client.buffers.unread.is_empty() {
+            cx.count(self.cut_frames);
+        }
+        info!("the phone is gone: {why}");
+        cx.close(client.stream);
+        cx.cancel(self.idle);
+        self.session.end(cx);
+        self.remember(cx);
+    }
+
+    fn kept(&self) -> Kept {
+        Kept {
+            visit: self.session.visit.clone(),
+            configured: self.session.configured.clone(),
+            buffers: self.client.as_ref().map(|client| client.buffers.clone()),
+        }
+    }
+
+    /// So that an instance that starts after a crash can announce the disconnect.
+    fn remember(&self, cx: &mut Context) {
+        cx.checkpoint(STATE_VERSION, &self.kept());
+    }
+}

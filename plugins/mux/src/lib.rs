@@ -1,0 +1,232 @@
+//! `mux`: several velocity sources in, one smoothed command out, and an emergency stop.
+
+#![forbid(unsafe_code)]
+
+mod arbiter;
+mod config;
+mod ports;
+mod velocity;
+
+use arbiter::{Arbiter, Decision, Refusal};
+pub use config::{Config, Lock, Source};
+pub use mux::Status;
+use ports::{Inputs, Role};
+use robot_broker_plugin::log::warn;
+use robot_broker_plugin::messages::Typed;
+use robot_broker_plugin::messages::geometry_msgs::Twist;
+use robot_broker_plugin::messages::std_msgs::Bool;
+use robot_broker_plugin::{
+    Context, Counter, Health, Message, Output, Peers, Plugin, Port, Result, Saved, Sent, Setup,
+    State, Timer,
+};
+use velocity::Velocity;
+
+robot_broker_plugin::include_messages!();
+
+const STATE_VERSION: u32 = 1;
+
+/// The plugin.
+pub struct Mux {
+    arbiter: Arbiter,
+    inputs: Inputs,
+    cmd_vel: Output<Twist>,
+    status: Output<Status>,
+    reported: Option<Status>,
+    wake: Timer,
+    /// The state to start from could not be read, so it may have held a stop.
+    in_doubt: bool,
+    /// A zero has yet to get into the routes.
+    owes_zero: bool,
+    stopping: bool,
+    stops: Counter,
+    halts: Counter,
+    refused: Counter,
+    stale: Counter,
+    blocked: Counter,
+}
+
+impl Plugin for Mux {
+    const NAME: &str = "mux";
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
+    const DESCRIPTION: &str = env!("CARGO_PKG_DESCRIPTION");
+    const EXAMPLE: &str = r#"(sources: {"phone": (priority: 20), "skills": (priority: 10)})"#;
+    type Config = Config;
+
+    fn schema() -> Option<String> {
+        robot_broker_plugin::schema_of::<Config>()
+    }
+
+    fn new(config: Config, setup: &mut Setup) -> Result<Self> {
+        config.check(setup);
+        Ok(Self {
+            arbiter: Arbiter::new(&config),
+            inputs: Inputs::new(&config, setup),
+            cmd_vel: setup.output("cmd_vel"),
+            status: setup.port("status").retained().output(),
+            reported: None,
+            wake: setup.timer("wake"),
+            in_doubt: false,
+            owes_zero: false,
+            stopping: false,
+            stops: setup.counter("stops"),
+            halts: setup.counter("halts"),
+            refused: setup.counter("refused"),
+            stale: setup.counter("stale"),
+            blocked: setup.counter("blocked"),
+        })
+    }
+
+    fn restore(&mut self, saved: &Saved) -> Result {
+        match saved.read(STATE_VERSION) {
+            Ok(memory) => self.owes_zero = self.arbiter.restore(&memory, saved.is_live()),
+            // The old instance runs on, and it knows.
+            Err(error) if saved.is_live() => return Err(error),
+            Err(error) => {
+                warn!("starting with the emergency stop latched: {error}");
+                (self.in_doubt, self.owes_zero) = (true, true);
+            }
+        }
+        Ok(())
+    }
+
+    fn start(&mut self, cx: &mut Context) -> Result {
+        if self.in_doubt {
+            self.arbiter.stop(cx.now());
+        }
+        self.remember(cx);
+        self.update(cx, None);
+        Ok(())
+    }
+
+    fn on_message(&mut self, cx: &mut Context, message: &Message) -> Result {
+        let (sent, mut news) = (message.time(), None);
+        match self.inputs.role(message.port()) {
+            Some(Role::Command(source)) => news = self.take_command(cx, source, message),
+            Some(Role::Connected(source)) => {
+                let connected = decode(cx, message).is_some_and(|flag: Bool| flag.data);
+                self.arbiter.set_connected(source, connected);
+            }
+            Some(Role::Lock(lock)) => {
+                let held = decode(cx, message).is_none_or(|flag: Bool| flag.data);
+                if self.arbiter.set_lock(lock, held, sent) {
+                    self.remember(cx);
+                }
+            }
+            Some(Role::Stop) => {
+                self.arbiter.stop(sent);
+                self.remember(cx);
+                self.owes_zero = true;
+                cx.count(self.stops);
+            }
+            Some(Role::Release) if self.arbiter.release(sent) => self.remember(cx),
+            Some(Role::Release) => {
+                cx.count(self.stale);
+                warn!("ignored a release that was not sent after the latest stop");
+            }
+            None => {}
+        }
+        self.update(cx, news);
+        Ok(())
+    }
+
+    fn on_timer(&mut self, cx: &mut Context, _: Timer) -> Result {
+        self.update(cx, None);
+        Ok(())
+    }
+
+    fn on_room(&mut self, cx: &mut Context, _: Port) -> Result {
+        self.update(cx, None);
+        Ok(())
+    }
+
+    fn on_peers(&mut self, cx: &mut Context, port: Port, peers: Peers) -> Result {
+        match self.inputs.role(port).filter(|_| peers.failed > 0 || peers.routed == 0) {
+            Some(Role::Command(source) | Role::Connected(source)) => self.arbiter.withdraw(source),
+            Some(Role::Lock(lock)) if peers.failed > 0 => {
+                self.arbiter.set_lock(lock, true, cx.now());
+                self.remember(cx);
+            }
+            _ => return Ok(()),
+        }
+        self.update(cx, None);
+        Ok(())
+    }
+
+    fn save(&self) -> Option<State> {
+        Some(State::new(STATE_VERSION, &self.arbiter.memory))
+    }
+
+    fn stop(&mut self, cx: &mut Context) -> Result {
+        (self.stopping, self.owes_zero) = (true, true);
+        self.update(cx, None);
+        Ok(())
+    }
+}
+
+impl Mux {
+    /// Returns `source` if the command was taken.
+    fn take_command(
+        &mut self,
+        cx: &mut Context,
+        source: usize,
+        message: &Message,
+    ) -> Option<usize> {
+        let Some(velocity) = decode(cx, message).and_then(Velocity::of) else {
+            cx.count(self.refused);
+            warn!("a command is malformed, or holds NaN or infinity; its source loses control");
+            self.arbiter.withdraw(source);
+            return None;
+        };
+        let taken = self.arbiter.command(source, velocity, message.time(), cx.now());
+        match taken {
+            Ok(()) => {}
+            Err(Refusal::Stale) => cx.count(self.stale),
+            Err(Refusal::Blocked) => cx.count(self.blocked),
+        }
+        taken.ok().map(|()| source)
+    }
+
+    fn remember(&self, cx: &mut Context) {
+        cx.checkpoint(STATE_VERSION, &self.arbiter.memory);
+    }
+
+    fn update(&mut self, cx: &mut Context, news: Option<usize>) {
+        let decision = self.arbiter.poll(cx.now(), news);
+        if decision == Decision::Halt {
+            cx.count(self.halts);
+            self.owes_zero = true;
+        }
+        if self.owes_zero {
+            self.owes_zero = cx.publish(self.cmd_vel, &Velocity::default().twist()) != Sent::Ok;
+        } else if let (Decision::Send(velocity), false) = (decision, self.stopping) {
+            cx.publish(self.cmd_vel, &velocity.twist());
+        }
+        match self.arbiter.deadline(cx.now()) {
+            Some(deadline) => cx.at(self.wake, deadline),
+            None => cx.cancel(self.wake),
+        }
+        self.report(cx);
+    }
+
+    fn report(&mut self, cx: &mut Context) {
+        let first = self.reported.is_none();
+        let status = self.reported.get_or_insert_default();
+        if !self.arbiter.status(cx.now(), status) && !first {
+            return;
+        }
+        cx.publish(self.status, status);
+        if status.stopped {
+            cx.set_health(Health::Warning(
+                "the emergency stop is latched; send `{}` to the input `release` to go on",
+            ));
+        } else if !status.locks.is_empty() {
+            cx.set_health(Health::Warning(&format!("locked by `{}`", status.locks.join("`, `"))));
+        } else {
+            cx.set_health(Health::Ok);
+        }
+    }
+}
+
+fn decode<T: Typed>(cx: &mut Context, message: &Message) -> Option<T> {
+    T::decode(message.payload()).inspect_err(|error| cx.malformed(T::NAME, error)).ok()
+}

@@ -1,0 +1,100 @@
+//! ROS 1 bytes to protobuf. ROS is little-endian, and strings and arrays start with a u32 count.
+
+use prost_reflect::prost::encoding::{WireType, encode_key, encode_varint};
+use robot_broker_plugin::MAX_MESSAGE_BYTES;
+
+use crate::codec::{Codec, Form, Malformed, Slot};
+use crate::scalar::Scalar;
+use crate::spec::Count;
+
+const SHORT: Malformed = Malformed::new("the message ends too soon");
+pub(crate) const OUT_OF_RANGE: Malformed =
+    Malformed::new("the number does not fit the other side's type");
+pub(crate) const TOO_LARGE: Malformed =
+    Malformed::new("the message grows beyond the broker's limit");
+
+pub(crate) fn message(codec: &Codec, ros: &mut &[u8], out: &mut Vec<u8>) -> Result<(), Malformed> {
+    codec
+        .slots
+        .iter()
+        .try_for_each(|slot| field(slot, ros, out).map_err(|error| error.within(slot)))
+}
+
+fn field(slot: &Slot, ros: &mut &[u8], out: &mut Vec<u8>) -> Result<(), Malformed> {
+    let Some(number) = slot.number else { return little_endian(ros, 4).map(drop) };
+    let count = match slot.count {
+        Count::One => 1,
+        Count::Fixed(count) => count,
+        Count::Variable => little_endian(ros, 4)? as usize,
+    };
+    match &slot.form {
+        Form::Scalar(scalar) if slot.count == Count::One => {
+            let bits = read_scalar(*scalar, ros)?;
+            if bits != 0 {
+                encode_key(number, scalar.wire_type(), out);
+                write_scalar(*scalar, bits, out);
+            }
+            Ok(())
+        }
+        Form::Scalar(_) if count == 0 => Ok(()),
+        Form::Scalar(scalar) => delimited(number, out, |out| {
+            (0..count).try_for_each(|_| {
+                read_scalar(*scalar, ros).map(|bits| write_scalar(*scalar, bits, out))
+            })
+        }),
+        form => (0..count).try_for_each(|_| delimited(number, out, |out| element(form, ros, out))),
+    }
+}
+
+fn element(form: &Form, ros: &mut &[u8], out: &mut Vec<u8>) -> Result<(), Malformed> {
+    let length = match form {
+        Form::Message(codec) => return message(codec, ros, out),
+        Form::Bytes(Some(length)) => *length,
+        _ => little_endian(ros, 4)? as usize,
+    };
+    let bytes = ros.split_off(..length).ok_or(SHORT)?;
+    match form {
+        // A ROS string may hold any bytes, a protobuf one only UTF-8.
+        Form::Text => out.extend_from_slice(String::from_utf8_lossy(bytes).as_bytes()),
+        _ => out.extend_from_slice(bytes),
+    }
+    Ok(())
+}
+
+/// Writes a field whose length is known only afterwards.
+fn delimited(
+    number: u32,
+    out: &mut Vec<u8>,
+    write: impl FnOnce(&mut Vec<u8>) -> Result<(), Malformed>,
+) -> Result<(), Malformed> {
+    encode_key(number, WireType::LengthDelimited, out);
+    let start = out.len();
+    write(out)?;
+    let end = out.len();
+    // Empty messages take no ROS bytes, so only this ends an array that claims billions of them.
+    if end > MAX_MESSAGE_BYTES {
+        return Err(TOO_LARGE);
+    }
+    encode_varint((end - start) as u64, out);
+    let prefix = out.len() - end;
+    out[start..].rotate_right(prefix);
+    Ok(())
+}
+
+fn read_scalar(scalar: Scalar, ros: &mut &[u8]) -> Result<u64, Malformed> {
+    scalar.proto_bits(little_endian(ros, scalar.ros_size())?).ok_or(OUT_OF_RANGE)
+}
+
+fn write_scalar(scalar: Scalar, bits: u64, out: &mut Vec<u8>) {
+    match scalar.wire_type() {
+        WireType::ThirtyTwoBit => out.extend_from_slice(&bits.to_le_bytes()[..4]),
+        WireType::SixtyFourBit => out.extend_from_slice(&bits.to_le_bytes()),
+        _ => encode_varint(bits, out),
+    }
+}
+
+pub(crate) fn little_endian(bytes: &mut &[u8], size: usize) -> Result<u64, Malformed> {
+    let mut word = [0; 8];
+    word[..size].copy_from_slice(bytes.split_off(..size).ok_or(SHORT)?);
+    Ok(u64::from_le_bytes(word))
+}

@@ -1,0 +1,3 @@
+//! Builds `libtransform.so`.
+
+robot_broker_plugin::export!(plugin_transform::Transform);

@@ -1,0 +1,174 @@
+//! `transform`: builds one message from another, with an expression for each field.
+
+#![forbid(unsafe_code)]
+
+mod config;
+mod expression;
+mod operand;
+mod operators;
+mod packed;
+mod path;
+mod rule;
+
+use std::collections::BTreeMap;
+
+pub use config::{Config, Recipe};
+use prost_reflect::prost::Message as _;
+use prost_reflect::{DynamicMessage, MessageDescriptor, Value};
+use robot_broker_plugin::log::warn;
+use robot_broker_plugin::text::suggest;
+use robot_broker_plugin::{
+    Context, Counter, Input, Message, MessageType, Output, Plugin, Result, Saved, Setup, State,
+};
+use rule::{Outcome, Rule};
+
+const STATE_VERSION: u32 = 1;
+
+/// The plugin.
+pub struct Transform {
+    sources: Vec<Source>,
+    encoded: Vec<u8>,
+    skipped: Counter,
+    failed: Counter,
+}
+
+/// An input, and the outputs that are made from it.
+struct Source {
+    input: Input,
+    message_type: MessageType,
+    descriptor: MessageDescriptor,
+    outputs: Vec<(String, Output, Rule)>,
+}
+
+impl Plugin for Transform {
+    const NAME: &str = "transform";
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
+    const DESCRIPTION: &str = env!("CARGO_PKG_DESCRIPTION");
+    const EXAMPLE: &str = r#"(
+    inputs: {"speed": "std_msgs.Float64"},
+    outputs: {"cmd_vel": (message: "geometry_msgs.Twist", set: {"linear.x": "clamp(data, -1, 1)"})},
+)"#;
+    type Config = Config;
+
+    fn schema() -> Option<String> {
+        robot_broker_plugin::schema_of::<Config>()
+    }
+
+    fn new(config: Config, setup: &mut Setup) -> Result<Self> {
+        let mut sources = BTreeMap::new();
+        for (name, type_name) in &config.inputs {
+            if let Some((message_type, descriptor)) =
+                look_up(setup, &format!("inputs.{name}"), type_name)?
+            {
+                let input = setup.port(name).raw_input(&message_type);
+                sources
+                    .insert(name, Source { input, message_type, descriptor, outputs: Vec::new() });
+            }
+        }
+        for (name, recipe) in &config.outputs {
+            let setting = format!("outputs.{name}");
+            let Some(source) =
+                input_of(setup, &setting, recipe, &config).and_then(|from| sources.get_mut(from))
+            else {
+                continue;
+            };
+            let own = match &recipe.message {
+                Some(type_name) => {
+                    match look_up(setup, &format!("{setting}.message"), type_name)? {
+                        None => continue,
+                        found => found,
+                    }
+                }
+                None => None,
+            };
+            let (own_type, own_descriptor) = own.unzip();
+            let rule =
+                Rule::new(setup, &setting, recipe, &source.descriptor, own_descriptor.as_ref());
+            let output =
+                setup.port(name).raw_output(own_type.as_ref().unwrap_or(&source.message_type));
+            source.outputs.push((name.clone(), output, rule));
+        }
+        Ok(Self {
+            sources: sources.into_values().collect(),
+            encoded: Vec::new(),
+            skipped: setup.counter("skipped"),
+            failed: setup.counter("failed"),
+        })
+    }
+
+    fn restore(&mut self, saved: &Saved) -> Result {
+        saved.read(STATE_VERSION)
+    }
+
+    fn on_message(&mut self, cx: &mut Context, message: &Message) -> Result {
+        let Some(source) = self.sources.iter().find(|source| message.port() == source.input) else {
+            return Ok(());
+        };
+        let input = match DynamicMessage::decode(source.descriptor.clone(), message.payload()) {
+            Ok(input) => Value::Message(input),
+            Err(error) => {
+                cx.malformed(&source.message_type.name, error);
+                return Ok(());
+            }
+        };
+        for (name, output, rule) in &source.outputs {
+            match rule.apply(&input) {
+                Ok(Outcome::Skipped) => cx.count(self.skipped),
+                Ok(Outcome::Unchanged) => {
+                    _ = cx.publish_bytes(*output, message.call(), message.payload())
+                }
+                Ok(Outcome::Built(built)) => {
+                    self.encoded.clear();
+                    built
+                        .as_message()
+                        .into_iter()
+                        .for_each(|built| built.encode_raw(&mut self.encoded));
+                    cx.publish_bytes(*output, message.call(), &self.encoded);
+                }
+                Err(why) => {
+                    cx.count(self.failed);
+                    warn!("published nothing on `{name}`: {why}");
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Each output depends on one message alone, so the state is only its version.
+    fn save(&self) -> Option<State> {
+        Some(State::new(STATE_VERSION, &()))
+    }
+}
+
+fn look_up(
+    setup: &mut Setup,
+    setting: &str,
+    name: &str,
+) -> Result<Option<(MessageType, MessageDescriptor)>> {
+    let Some(found) = setup.require_type(setting, name) else { return Ok(None) };
+    let descriptor = robot_broker_reflect::describe(name, &found.descriptor)?;
+    Ok(Some((found, descriptor)))
+}
+
+fn input_of<'c>(
+    setup: &mut Setup,
+    setting: &str,
+    recipe: &'c Recipe,
+    config: &'c Config,
+) -> Option<&'c String> {
+    let only = config.inputs.keys().next().filter(|_| config.inputs.len() == 1);
+    let from = recipe.from.as_ref().or(only);
+    let known = config.inputs.keys().map(String::as_str);
+    match from {
+        None => setup.error(setting, "say which input this is made from", "add `from: \"NAME\"`"),
+        Some(from) if !config.inputs.contains_key(from) => {
+            setup.error(
+                &format!("{setting}.from"),
+                format!("there is no input `{from}`"),
+                suggest(from, known),
+            );
+        }
+        Some(_) => {}
+    }
+    from
+}

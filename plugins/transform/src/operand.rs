@@ -1,0 +1,111 @@
+//! What an expression can read from a message, and a recipe can write to one.
+
+use prost_reflect::{Kind, MessageDescriptor, Value};
+
+use crate::config::Mistake;
+use crate::packed::{MAX_OFFSET, Packing};
+use crate::path::{Path, Shape};
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Operand {
+    Field(Path),
+    Packed(Path, Packing, usize),
+    Length(Path),
+    /// A string compared with a literal: whether they are to be equal.
+    Text(Path, String, bool),
+}
+
+impl Operand {
+    /// Whether `name(...)` is an operand.
+    pub fn is_call(name: &str) -> bool {
+        name == "len" || Packing::named(name).is_some()
+    }
+
+    /// Reads a path, `len(PATH)` or `PACKING(PATH, OFFSET)`.
+    pub fn parse(text: &str, message: &MessageDescriptor) -> Result<Self, Mistake> {
+        let call = text.trim().strip_suffix(')').and_then(|call| call.split_once('('));
+        let Some((name, arguments)) = call else {
+            return Path::parse(text.trim(), message).map(Self::Field);
+        };
+        if name.trim() == "len" {
+            let path = Path::parse(arguments.trim(), message)?;
+            if path.shape == Shape::One && !matches!(path.kind, Kind::String | Kind::Bytes) {
+                let help = "`len` takes a list, a map, a string or bytes";
+                return Err(Mistake::new(format!("`{}` has no length", path.text), help));
+            }
+            return Ok(Self::Length(path));
+        }
+        let unclear = || {
+            let help = format!(
+                "write a type, a field of bytes and a fixed offset up to {MAX_OFFSET}, as in `i16le(data, 4)`"
+            );
+            Mistake::new(format!("`{text}` is no number inside bytes"), help)
+        };
+        let packing = Packing::named(name.trim()).ok_or_else(unclear)?;
+        let (path, offset) = arguments.split_once(',').ok_or_else(unclear)?;
+        let path = Path::parse(path.trim(), message)?;
+        match offset.trim().parse() {
+            Ok(offset @ ..=MAX_OFFSET) if path.holds(&Kind::Bytes) => {
+                Ok(Self::Packed(path, packing, offset))
+            }
+            _ => Err(unclear()),
+        }
+    }
+
+    pub fn path(&self) -> &Path {
+        let (Self::Field(path)
+        | Self::Packed(path, ..)
+        | Self::Length(path)
+        | Self::Text(path, ..)) = self;
+        path
+    }
+
+    /// `None` if it is missing, NaN or infinite.
+    pub fn read(&self, message: &Value) -> Option<f64> {
+        let value = self.path().read(message)?;
+        let number = match (self, &*value) {
+            (Self::Packed(_, packing, offset), Value::Bytes(bytes)) => {
+                packing.read(bytes, *offset)?
+            }
+            (Self::Text(_, literal, equal), Value::String(text)) => {
+                u8::from((text == literal) == *equal).into()
+            }
+            (Self::Length(_), Value::List(list)) => list.len() as f64,
+            (Self::Length(_), Value::Map(map)) => map.len() as f64,
+            (Self::Length(_), Value::Bytes(bytes)) => bytes.len() as f64,
+            (Self::Length(_), Value::String(text)) => text.len() as f64,
+            (_, Value::Bool(flag)) => u8::from(*flag).into(),
+            (_, Value::I32(number) | Value::EnumNumber(number)) => (*number).into(),
+            (_, Value::U32(number)) => (*number).into(),
+            (_, Value::I64(number)) => *number as f64,
+            (_, Value::U64(number)) => *number as f64,
+            (_, Value::F32(number)) => (*number).into(),
+            (_, Value::F64(number)) => *number,
+            _ => return None,
+        };
+        Some(number).filter(|number| number.is_finite())
+    }
+
+    /// Stores a finite number, rounded for an integer. `None` if it does not fit.
+    pub fn write(&self, message: &mut Value, number: f64) -> Option<()> {
+        let whole = || number.round() as i128;
+        match (self, self.path().place(message)?) {
+            (Self::Packed(_, packing, offset), Value::Bytes(bytes)) => {
+                let mut buffer = std::mem::take(bytes).into();
+                packing.write(&mut buffer, *offset, number)?;
+                *bytes = buffer.into();
+            }
+            (_, Value::Bool(place)) => *place = number != 0.0,
+            (_, Value::I32(place) | Value::EnumNumber(place)) => {
+                *place = whole().try_into().ok()?
+            }
+            (_, Value::U32(place)) => *place = whole().try_into().ok()?,
+            (_, Value::I64(place)) => *place = whole().try_into().ok()?,
+            (_, Value::U64(place)) => *place = whole().try_into().ok()?,
+            (_, Value::F32(place)) => *place = Some(number as f32).filter(|n| n.is_finite())?,
+            (_, Value::F64(place)) => *place = number,
+            _ => return None,
+        }
+        Some(())
+    }
+}

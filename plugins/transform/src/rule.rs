@@ -1,0 +1,145 @@
+//! One output: its condition and its fields.
+
+use prost_reflect::{DynamicMessage, Kind, MessageDescriptor, Value};
+use robot_broker_plugin::Setup;
+
+use crate::Recipe;
+use crate::config::Mistake;
+use crate::expression::{Expression, quoted};
+use crate::operand::Operand;
+use crate::path::Path;
+
+#[derive(Debug)]
+enum Assignment {
+    Computed {
+        to: Operand,
+        value: Box<Expression>,
+    },
+    /// Keeps what an `f64` could not hold: text, bytes, lists, messages and large integers.
+    Copied {
+        to: Path,
+        from: Path,
+    },
+    Literal {
+        to: Path,
+        text: String,
+    },
+}
+
+#[derive(Debug)]
+pub(crate) struct Rule {
+    /// What the output starts as, unless that is a copy of the input.
+    blank: Option<Value>,
+    when: Option<Expression>,
+    assignments: Vec<Assignment>,
+}
+
+/// What came of a message.
+pub(crate) enum Outcome {
+    Skipped,
+    Unchanged,
+    Built(Value),
+}
+
+impl Rule {
+    /// Reports every mistake in the recipe at `setting`.
+    pub fn new(
+        setup: &mut Setup,
+        setting: &str,
+        recipe: &Recipe,
+        input: &MessageDescriptor,
+        output: Option<&MessageDescriptor>,
+    ) -> Self {
+        let mut report = |part: &str, Mistake { message, help }| {
+            setup.error(&format!("{setting}.{part}"), message, help);
+        };
+        let when = recipe.when.as_ref().and_then(|text| {
+            Expression::parse(text, input).map_err(|mistake| report("when", mistake)).ok()
+        });
+        let mut assignments = Vec::new();
+        for (field, text) in &recipe.set {
+            match Assignment::parse(field, text, input, output.unwrap_or(input)) {
+                Ok(assignment) => assignments.push(assignment),
+                Err(mistake) => report(&format!("set.{field}"), mistake),
+            }
+        }
+        // A whole field is copied before parts of it are computed.
+        assignments.sort_by_key(|assignment| matches!(assignment, Assignment::Computed { .. }));
+        let blank = output.map(|output| Value::Message(DynamicMessage::new(output.clone())));
+        Self { blank, when, assignments }
+    }
+
+    pub fn apply(&self, input: &Value) -> Result<Outcome, String> {
+        if self.when.as_ref().map(|when| when.evaluate(input)).transpose()? == Some(0.0) {
+            return Ok(Outcome::Skipped);
+        }
+        if self.blank.is_none() && self.assignments.is_empty() {
+            return Ok(Outcome::Unchanged);
+        }
+        let mut output = self.blank.as_ref().unwrap_or(input).clone();
+        for assignment in &self.assignments {
+            assignment.apply(input, &mut output)?;
+        }
+        Ok(Outcome::Built(output))
+    }
+}
+
+impl Assignment {
+    fn parse(
+        field: &str,
+        text: &str,
+        input: &MessageDescriptor,
+        output: &MessageDescriptor,
+    ) -> Result<Self, Mistake> {
+        let source = Path::parse(text.trim(), input);
+        match Operand::parse(field, output)? {
+            Operand::Length(_) => {
+                Err(Mistake::new("a length cannot be set", "set the last element"))
+            }
+            Operand::Field(to) if !to.is_number() => match (quoted(text), source) {
+                (Some((text, rest)), _) if rest.trim().is_empty() && to.holds(&Kind::String) => {
+                    Ok(Self::Literal { to, text: text.into() })
+                }
+                (_, Ok(from)) if from.fits(&to) => Ok(Self::Copied { to, from }),
+                (_, source) => {
+                    let help = "give a field of the same type, or text in single quotes, or set its \
+                                numbers one by one";
+                    let help = source.map_or_else(
+                        |e| format!("{help} ({}; {})", e.message, e.help),
+                        |_| help.into(),
+                    );
+                    Err(Mistake::new(
+                        format!("`{field}` is no number, and `{text}` does not fit it"),
+                        help,
+                    ))
+                }
+            },
+            to => match (to, source) {
+                (Operand::Field(to), Ok(from))
+                    if from.fits(&to) && !matches!(to.kind, Kind::Float | Kind::Double) =>
+                {
+                    Ok(Self::Copied { to, from })
+                }
+                (to, _) => Ok(Self::Computed { to, value: Expression::parse(text, input)?.into() }),
+            },
+        }
+    }
+
+    fn apply(&self, input: &Value, output: &mut Value) -> Result<(), String> {
+        let (to, value) = match self {
+            Self::Computed { to, value } => {
+                let number = value.evaluate(input)?;
+                let fits = to.write(output, number);
+                return fits.ok_or_else(|| format!("{number} does not fit `{}`", to.path().text));
+            }
+            Self::Copied { to, from } => {
+                let value =
+                    from.read(input).ok_or_else(|| format!("`{}` is missing", from.text))?;
+                (to, value.into_owned())
+            }
+            Self::Literal { to, text } => (to, Value::String(text.clone())),
+        };
+        *to.place(output).ok_or_else(|| format!("`{}` cannot be set", to.text))? = value;
+        Ok(())
+    }
+}
