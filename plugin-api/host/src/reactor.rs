@@ -43,6 +43,8 @@ pub struct Reactor {
     clock: Clock,
     alarm: OwnedFd,
     armed: Option<Time>,
+    /// When the last wait ended.
+    woken: Time,
     deadlines: BTreeSet<(Time, Owner)>,
     scheduled: Vec<Option<Time>>,
     posted: Vec<(Owner, Wakeup)>,
@@ -60,6 +62,7 @@ impl Reactor {
             clock,
             alarm,
             armed: None,
+            woken: Time(0),
             deadlines: BTreeSet::new(),
             scheduled: Vec::new(),
             posted: Vec::new(),
@@ -129,6 +132,8 @@ impl Reactor {
         let mut patience = if self.posted.is_empty() { patience } else { Some(Duration::ZERO) };
         if let Some(next) = self.next_deadline().filter(|_| patience != Some(Duration::ZERO)) {
             match self.clock {
+                // Setting the alarm would cost more than the look that finds it due.
+                _ if next <= self.woken => patience = Some(Duration::ZERO),
                 Clock::System => self.arm(next)?,
                 Clock::Virtual(_) if next <= self.clock.now() => patience = Some(Duration::ZERO),
                 Clock::Virtual(_) => {}
@@ -148,6 +153,7 @@ impl Reactor {
         }
         wakeups.append(&mut self.posted);
         let now = self.clock.now();
+        self.woken = now;
         while let Some(&(_, owner)) = self.deadlines.first().filter(|(time, _)| *time <= now) {
             self.deadlines.pop_first();
             self.scheduled[owner.0 as usize] = None;

@@ -1,0 +1,108 @@
+use std::collections::BTreeSet;
+use std::fs::File;
+use std::io::{BufRead, BufReader, Write};
+use std::net::SocketAddr;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::Mutex;
+
+use tempfile::TempDir;
+
+use crate::{Process, Value, json, until};
+
+fn build(folder: &Path, target: &Path, packages: &[&str]) {
+    static BUILT: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+    if BUILT.lock().unwrap().insert(packages.concat()) {
+        // It may be called from a pinned thread.
+        let mut cargo = Command::new("taskset");
+        cargo.args(["ffffffff", env!("CARGO"), "build", "--quiet", "--release"]);
+        cargo.args(packages.iter().flat_map(|package| ["--package", package]));
+        let status = cargo.current_dir(folder).env("CARGO_TARGET_DIR", target).status();
+        assert!(status.unwrap().success(), "the build failed");
+    }
+}
+
+fn root() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(3).unwrap()
+}
+
+/// A file of the product's release build, such as `broker`. The first call builds it, unless
+/// `BENCH_PRODUCT` names a folder that holds it.
+pub fn product(file: &str) -> PathBuf {
+    if let Some(folder) = std::env::var_os("BENCH_PRODUCT") {
+        return root().join(folder).join(file);
+    }
+    build(root(), &root().join("target"), &[]);
+    root().join("target/release").join(file)
+}
+
+/// A file that `package` of this workspace makes. The first call builds it.
+pub fn part(package: &str, file: &str) -> PathBuf {
+    build(&root().join("tests/bench"), &root().join("target/bench"), &[package]);
+    root().join("target/bench/release").join(file)
+}
+
+/// The release broker, running a table in a folder of its own.
+pub struct Broker {
+    /// Its process.
+    pub process: Process,
+    control: BufReader<UnixStream>,
+    /// Where `robot.ron` and `broker.log` are.
+    pub folder: TempDir,
+}
+
+impl Broker {
+    /// Runs `table`, and waits until it answers.
+    pub fn start(table: &str) -> Self {
+        Self::start_with(table, |_| {})
+    }
+
+    /// The same, after `adjust` has added flags or variables.
+    pub fn start_with(table: &str, adjust: impl FnOnce(&mut Command)) -> Self {
+        let folder = TempDir::new().unwrap();
+        let [routes, socket, log] =
+            ["robot.ron", "control", "broker.log"].map(|name| folder.path().join(name));
+        std::fs::write(&routes, table).unwrap();
+        let mut command = Command::new(product("broker"));
+        command.arg("--routes").arg(routes).arg("--control").arg(&socket);
+        adjust(command.stderr(File::create(&log).unwrap()));
+        let mut process = Process::spawn(&mut command);
+        let control = until("the broker listens", || {
+            assert!(
+                process.0.try_wait().unwrap().is_none(),
+                "{}",
+                std::fs::read_to_string(&log).unwrap()
+            );
+            UnixStream::connect(&socket).ok()
+        });
+        let mut broker = Self { process, control: BufReader::new(control), folder };
+        for plugin in broker.status()["plugins"].as_array().unwrap() {
+            assert_ne!(plugin["path"], "built-in", "{} has no library", plugin["name"]);
+        }
+        broker
+    }
+
+    /// Sends a request of the control protocol, which must succeed.
+    pub fn ask(&mut self, request: Value) -> Value {
+        self.control.get_mut().write_all(format!("{request}\n").as_bytes()).unwrap();
+        let mut line = String::new();
+        self.control.read_line(&mut line).unwrap();
+        let mut response: Value = serde_json::from_str(&line).unwrap_or_default();
+        let log = || std::fs::read_to_string(self.folder.path().join("broker.log")).unwrap();
+        response.get_mut("ok").unwrap_or_else(|| panic!("{request}: {line}\n{}", log())).take()
+    }
+
+    /// As `broker status --json`.
+    pub fn status(&mut self) -> Value {
+        self.ask(json!({"command": "status"}))
+    }
+
+    /// The first address that it has bound for `instance`.
+    pub fn listener(&mut self, instance: &str) -> SocketAddr {
+        let status = self.status();
+        let mut plugins = status["plugins"].as_array().unwrap().iter();
+        let listener = &plugins.find(|plugin| plugin["name"] == instance).unwrap()["listeners"][0];
+        listener.as_str().unwrap().split_once(' ').unwrap().1.parse().unwrap()
+    }
+}
