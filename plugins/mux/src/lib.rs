@@ -31,6 +31,7 @@ pub struct Mux {
     inputs: Inputs,
     cmd_vel: Output<Twist>,
     status: Output<Status>,
+    stopped: Output<Bool>,
     reported: Option<Status>,
     wake: Timer,
     /// The state to start from could not be read, so it may have held a stop.
@@ -63,6 +64,7 @@ impl Plugin for Mux {
             inputs: Inputs::new(&config, setup),
             cmd_vel: setup.output("cmd_vel"),
             status: setup.port("status").retained().output(),
+            stopped: setup.port("stopped").retained().output(),
             reported: None,
             wake: setup.timer("wake"),
             in_doubt: false,
@@ -209,12 +211,15 @@ impl Mux {
     }
 
     fn report(&mut self, cx: &mut Context) {
-        let first = self.reported.is_none();
+        let was_stopped = self.reported.as_ref().map(|status| status.stopped);
         let status = self.reported.get_or_insert_default();
-        if !self.arbiter.status(cx.now(), status) && !first {
+        if !self.arbiter.status(cx.now(), status) && was_stopped.is_some() {
             return;
         }
         cx.publish(self.status, status);
+        if was_stopped != Some(status.stopped) {
+            cx.publish(self.stopped, &Bool { data: status.stopped });
+        }
         if status.stopped {
             cx.set_health(Health::Warning(
                 "the emergency stop is latched; send `{}` to the input `release` to go on",

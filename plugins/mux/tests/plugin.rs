@@ -172,6 +172,7 @@ fn a_release_replays_nothing() {
     host.send("release", &Empty {});
     wait(&mut host, 1000);
     assert_eq!((speeds(&mut host), host.health()), (vec![0], Health::Ok));
+    assert_eq!(host.take::<Bool>("stopped"), [false, true, false].map(|data| Bool { data }));
 }
 
 #[test]
