@@ -12,6 +12,7 @@ use robot_broker_abi::{self as abi, Bytes, Extension, host_ext};
 use robot_broker_text::Problem;
 
 use crate::cell::Instance;
+use crate::settings::Settings;
 use crate::{Cell, Description, Endpoint, MessageType, Port, is_name, log};
 
 const MAX_PORTS: usize = 4096;
@@ -74,6 +75,7 @@ impl Code {
             problems: Vec::new(),
             find_type: recipe.find_type,
             lent: Vec::new(),
+            settings: Settings::new(recipe.config),
         };
         let setup = abi::Setup {
             context: (&raw mut draft).cast(),
@@ -89,6 +91,7 @@ impl Code {
         let instance =
             NonNull::new(pointer).map(|pointer| Instance::new(self, pointer, recipe.instance));
         draft.check_ports();
+        draft.problems.extend(draft.settings.problems(instance.is_some()));
         match instance {
             Some(instance) if draft.problems.is_empty() => {
                 Ok(Cell::new(instance, draft.description, recipe.serial))
@@ -103,12 +106,13 @@ impl Code {
     }
 }
 
-struct Draft<'a> {
+pub(crate) struct Draft<'a> {
     description: Description,
     problems: Vec<Problem>,
     find_type: &'a mut dyn FnMut(&str) -> Option<Vec<u8>>,
     /// Descriptors that the plugin may still be looking at.
     lent: Vec<Vec<u8>>,
+    pub settings: Settings<'a>,
 }
 
 impl Draft<'_> {
@@ -148,7 +152,7 @@ impl Draft<'_> {
 
 /// # Safety
 /// `setup` is the one that [`Code::create`] is lending to the plugin.
-unsafe fn draft<'a>(setup: *const abi::Setup) -> &'a mut Draft<'a> {
+pub(crate) unsafe fn draft<'a>(setup: *const abi::Setup) -> &'a mut Draft<'a> {
     // SAFETY: its context is the draft, which nothing else touches during the call.
     unsafe { &mut *(*setup).context.cast() }
 }

@@ -6,10 +6,11 @@ use std::ffi::c_void;
 use std::ptr::from_ref;
 
 use robot_broker_abi::host_ext::{Checkpoint, Descriptors, Endpoints, Health, Log, Timers, Types};
+use robot_broker_abi::text_ext::{Config, Json};
 use robot_broker_abi::{Bytes, Extension};
 
-use crate::cell::calls;
-use crate::{describe, log};
+use crate::cell::{calls, json};
+use crate::{describe, log, settings};
 
 static LOG: Log = Log { write: log::write, max_level: log::max_level };
 
@@ -52,6 +53,8 @@ pub(crate) unsafe extern "C" fn get(name: Bytes) -> *const c_void {
         Types::NAME => from_ref(&TYPES).cast(),
         Health::NAME => from_ref(&HEALTH).cast(),
         Checkpoint::NAME => from_ref(&CHECKPOINT).cast(),
+        Config::NAME => from_ref(&settings::CONFIG).cast(),
+        Json::NAME => from_ref(&json::JSON).cast(),
         _ => std::ptr::null(),
     }
 }

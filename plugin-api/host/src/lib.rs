@@ -9,11 +9,13 @@ mod clock;
 mod describe;
 mod description;
 mod extensions;
+mod lent;
 mod lifecycle;
 mod listen;
 pub mod log;
 mod outside;
 mod reactor;
+mod settings;
 
 pub use cell::{Cell, Env};
 pub use clock::{Clock, Time};

@@ -1,6 +1,7 @@
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use prost_reflect::DescriptorPool;
+use robot_broker_abi as abi;
 use robot_broker_host::{Cell, Code, Recipe, State};
 use robot_broker_plugin::messages::{Typed, std_msgs};
 use robot_broker_plugin::text::Problem;
@@ -26,8 +27,26 @@ pub(crate) fn code<P: Plugin>() -> Code {
 
 impl Builder {
     pub(crate) fn new<P: Plugin>(config: &str) -> Self {
+        Self::with_code(code::<P>(), config)
+    }
+
+    /// Prepares an instance from a built library, such as one written in C. The library is
+    /// trusted as the test's own code is, and stays loaded.
+    #[allow(unsafe_code)]
+    pub fn library(path: &Path, config: &str) -> Result<Self> {
+        // SAFETY: the test vouches that this is a plugin, whose entry and table keep the ABI's
+        // contracts. The library is never unloaded, so the table is static.
+        let code = unsafe {
+            let library = Box::leak(Box::new(libloading::Library::new(path)?));
+            let table = library.get::<abi::Entry>(abi::ENTRY_SYMBOL.as_bytes())?();
+            Code::new(table.as_ref().ok_or("the library's entry returned no table")?)
+        };
+        Ok(Self::with_code(code, config))
+    }
+
+    fn with_code(code: Code, config: &str) -> Self {
         Self {
-            code: code::<P>(),
+            code,
             config: config.to_owned(),
             checkpoint: None,
             folder: std::env::current_dir().unwrap_or_default(),

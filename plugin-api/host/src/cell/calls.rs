@@ -69,7 +69,7 @@ impl Call<'_> {
 /// # Safety
 /// `host` is being lent by [`Call::lend`] on this thread.
 #[inline]
-unsafe fn current<'a>(host: *const Host) -> &'a mut Call<'a> {
+pub(super) unsafe fn current<'a>(host: *const Host) -> &'a mut Call<'a> {
     // SAFETY: its context is the call, which nothing else touches while the plugin runs.
     unsafe { &mut *(*host).context.cast() }
 }

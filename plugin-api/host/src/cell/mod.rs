@@ -3,6 +3,7 @@
 pub(crate) mod calls;
 mod descriptors;
 mod instance;
+pub(crate) mod json;
 mod staging;
 
 use robot_broker_abi::host_ext::Descriptors;
@@ -68,6 +69,8 @@ struct Inner {
     explanation: Option<String>,
     /// The plugin broke the ABI's contract, so it fails whatever it returns.
     misuse: bool,
+    /// Made when the plugin first uses `json/1`.
+    converter: Option<Box<json::Converter>>,
 }
 
 impl Cell {
@@ -83,6 +86,7 @@ impl Cell {
             finished: false,
             explanation: None,
             misuse: false,
+            converter: None,
             description,
         };
         Self { instance, inner, staging: None }
@@ -332,6 +336,9 @@ impl Cell {
         let scope = Env { reactor: env.reactor, owner: env.owner, outside, now: env.now };
         let call = Call { inner: &mut self.inner, env: scope, source };
         let status = call.lend(|host| callback(&self.instance, host));
+        if let Some(converter) = &mut self.inner.converter {
+            converter.release();
+        }
         let may_pend = matches!(self.inner.phase, Phase::Starting | Phase::Quiescing { .. });
         if !self.inner.misuse && (status == Status::OK || (status == Status::PENDING && may_pend)) {
             return status;

@@ -1,0 +1,1 @@
+../../plugin-api/include/robot_broker.h
