@@ -1,0 +1,273 @@
+//! `external`: runs any program as a plugin, with one JSON message a line on stdin and stdout.
+//!
+//! A program that exits fails the instance, so the broker restarts it and tells its peers as it
+//! does for any other. A swap ends the program and starts it again with its state.
+
+mod child;
+mod config;
+mod pipes;
+mod program;
+mod protocol;
+
+use std::io;
+use std::process::ExitStatus;
+use std::time::Duration;
+
+use child::News;
+pub use config::Config;
+use pipes::Line;
+use program::{MAX_LINE_BYTES, Program, Recipe};
+use protocol::{Order, Protocol};
+use robot_broker_plugin::log::warn;
+use robot_broker_plugin::{
+    Context, Counter, Health, Message, Plugin, Port, Ready, Result, Saved, Sent, Setup, State,
+    Timer,
+};
+
+const STATE_VERSION: u32 = 1;
+/// How long its input may stay full before the instance is unhealthy.
+const PATIENCE: Duration = Duration::from_secs(2);
+/// Enough reads for the most that a pipe holds.
+const LAST_READS: usize = 65;
+
+/// The plugin.
+pub struct External {
+    recipe: Recipe,
+    protocol: Protocol,
+    program: Option<Program>,
+    /// The JSON that the program last asked to have kept.
+    state: Option<String>,
+    /// A message that met a full route. Nothing is read until it has gone.
+    held: Option<Order>,
+    quiescing: bool,
+    stopping: bool,
+    stalled: Timer,
+    deadline: Timer,
+    bad_lines: Counter,
+    lost: Counter,
+}
+
+impl Plugin for External {
+    const NAME: &str = "external";
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
+    const DESCRIPTION: &str = env!("CARGO_PKG_DESCRIPTION");
+    const EXAMPLE: &str = r#"(
+    command: ["sed", "-u", "s/\"in\"/\"out\"/"],
+    inputs: {"in": "std_msgs.String"},
+    outputs: {"out": "std_msgs.String"},
+)"#;
+    type Config = Config;
+
+    fn schema() -> Option<String> {
+        robot_broker_plugin::schema_of::<Config>()
+    }
+
+    fn new(config: Config, setup: &mut Setup) -> Result<Self> {
+        let (path, folder, instance) = (config.check(setup), setup.path("."), setup.instance());
+        Ok(Self {
+            protocol: Protocol::declare(&config, setup)?,
+            recipe: Recipe { config, path, folder, instance },
+            program: None,
+            state: None,
+            held: None,
+            quiescing: false,
+            stopping: false,
+            stalled: setup.timer("stalled"),
+            deadline: setup.timer("deadline"),
+            bad_lines: setup.counter("bad_lines"),
+            lost: setup.counter("lost"),
+        })
+    }
+
+    fn restore(&mut self, saved: &Saved) -> Result {
+        self.state = saved.read(STATE_VERSION)?;
+        Ok(())
+    }
+
+    fn start(&mut self, cx: &mut Context) -> Result {
+        cx.defer();
+        self.launch(cx)
+    }
+
+    fn on_message(&mut self, cx: &mut Context, message: &Message) -> Result {
+        match (self.protocol.line(message), &mut self.program) {
+            (Err(why), _) => cx.malformed("message", why),
+            (Ok(line), Some(program)) if !program.stdin.is_ending() => program.stdin.push(&line),
+            _ => cx.count(self.lost),
+        }
+        self.feed(cx);
+        Ok(())
+    }
+
+    fn on_ready(&mut self, cx: &mut Context, ready: Ready) -> Result {
+        let Some(program) = &mut self.program else { return Ok(()) };
+        if ready.is(&program.stderr.pipe) {
+            if program.log() {
+                cx.again(&program.stderr.pipe);
+            }
+        } else if ready.is(&program.stdout.pipe) {
+            self.listen(cx, false);
+        } else {
+            self.feed(cx);
+        }
+        Ok(())
+    }
+
+    fn on_room(&mut self, cx: &mut Context, _: Port) -> Result {
+        self.listen(cx, false);
+        Ok(())
+    }
+
+    fn on_timer(&mut self, cx: &mut Context, timer: Timer) -> Result {
+        if timer == self.stalled {
+            cx.set_health(Health::Unhealthy("the program has stopped reading its input"));
+        } else if let Some(program) = &self.program {
+            warn!(
+                "killed the program, which did not exit within `stop_ms` of the end of its input"
+            );
+            cx.add(self.lost, program.stdin.is_blocked().into());
+            program.child.kill();
+        }
+        Ok(())
+    }
+
+    fn on_wake(&mut self, cx: &mut Context) -> Result {
+        while let Some(news) = self.program.as_ref().and_then(|program| program.child.next_news()) {
+            match news {
+                News::Started if self.quiescing => {}
+                News::Started => cx.finish(),
+                News::Ended(status) => self.bury(cx, status)?,
+            }
+        }
+        Ok(())
+    }
+
+    fn quiesce(&mut self, cx: &mut Context) -> Result {
+        self.quiescing = true;
+        if self.program.is_some() {
+            self.end_input(cx);
+            cx.defer();
+        }
+        Ok(())
+    }
+
+    fn resume(&mut self, cx: &mut Context) -> Result {
+        self.quiescing = false;
+        if self.program.is_none() { self.launch(cx) } else { Ok(()) }
+    }
+
+    fn save(&self) -> Option<State> {
+        Some(State::new(STATE_VERSION, &self.state))
+    }
+
+    fn stop(&mut self, cx: &mut Context) -> Result {
+        self.stopping = true;
+        self.end_input(cx);
+        Ok(())
+    }
+}
+
+impl External {
+    fn launch(&mut self, cx: &mut Context) -> Result {
+        self.program = Some(Program::start(cx, &self.recipe, self.state.as_deref())?);
+        self.feed(cx);
+        Ok(())
+    }
+
+    /// Writes what the program will take. The rest of its messages wait in their routes.
+    fn feed(&mut self, cx: &mut Context) {
+        let Some(Program { stdin, .. }) = &mut self.program else { return };
+        stdin.write(cx);
+        let paused = stdin.is_blocked() || stdin.is_ending();
+        self.protocol.inputs.iter().for_each(|(_, input, _)| cx.set_paused(*input, paused));
+        if !stdin.is_blocked() {
+            cx.cancel(self.stalled);
+            cx.set_health(Health::Ok);
+        } else if cx.deadline(self.stalled).is_none() {
+            cx.after(self.stalled, PATIENCE);
+        }
+    }
+
+    fn end_input(&mut self, cx: &mut Context) {
+        if let Some(program) = self.program.as_mut().filter(|program| !program.stdin.is_ending()) {
+            program.stdin.end();
+            cx.after(self.deadline, Duration::from_millis(self.recipe.config.stop_ms.into()));
+            self.feed(cx);
+        }
+    }
+
+    /// Carries out one read's worth of lines. Returns whether there may be more.
+    fn listen(&mut self, cx: &mut Context, last: bool) -> bool {
+        let mut read = false;
+        loop {
+            match self.held.take() {
+                Some(Order::Publish(output, call, payload)) => {
+                    let full = cx.room(output, payload.len()) == 0
+                        || cx.publish_bytes(output, call, &payload) == Sent::Full;
+                    if full && !last {
+                        self.held = Some(Order::Publish(output, call, payload));
+                        return false;
+                    }
+                    cx.add(self.lost, full.into());
+                }
+                Some(Order::Keep(state)) => {
+                    self.state = Some(state);
+                    cx.checkpoint(STATE_VERSION, &self.state);
+                }
+                None => {}
+            }
+            let Some(Program { stdout, .. }) = &mut self.program else { return false };
+            match stdout.next_line() {
+                Some(line) => self.held = self.parse(cx, line),
+                None if read => {
+                    cx.again(&stdout.pipe);
+                    return true;
+                }
+                None if stdout.read() => read = true,
+                None => return false,
+            }
+        }
+    }
+
+    fn parse(&mut self, cx: &mut Context, line: Line) -> Option<Order> {
+        let (line, order) = match &line {
+            Line::Cut(start) => {
+                (&start[..], Err(format!("it is over {MAX_LINE_BYTES} bytes long")))
+            }
+            Line::Whole(line) => {
+                match line.strip_prefix(b"\xef\xbb\xbf").unwrap_or(line).trim_ascii() {
+                    [] => return None,
+                    line => (line, self.protocol.order(line, || cx.new_call())),
+                }
+            }
+        };
+        let complain = |why: String| {
+            cx.count(self.bad_lines);
+            let start = String::from_utf8_lossy(&line[..line.len().min(80)]);
+            warn!("ignored the line {start:?}: {why}");
+        };
+        order.map_err(complain).ok()
+    }
+
+    /// Takes what the program left in its pipes, and goes on as its end calls for.
+    fn bury(&mut self, cx: &mut Context, status: io::Result<ExitStatus>) -> Result {
+        let name = self.recipe.path.display().to_string();
+        let status = status.map_err(|error| format!("cannot run {name}: {error}"))?;
+        (0..LAST_READS).find(|_| !self.listen(cx, true));
+        let Some(mut program) = self.program.take() else { return Ok(()) };
+        (0..LAST_READS).find(|_| !program.log());
+        cx.cancel(self.deadline);
+        cx.cancel(self.stalled);
+        if !program.stdin.is_ending() {
+            let words = Some(program.last_words).filter(|words| !words.is_empty());
+            let words = words.map(|words| format!(" after saying: {words}")).unwrap_or_default();
+            return Err(format!("{name} ended with {status}{words}").into());
+        }
+        if self.quiescing {
+            cx.finish();
+        } else if !self.stopping {
+            self.launch(cx)?;
+        }
+        Ok(())
+    }
+}
