@@ -6,6 +6,10 @@ use robot_broker_plugin::{Table, table};
 pub static PLUGINS: &[&Table] = &[
     table::<plugin_udp_module::UdpModule>(),
     table::<plugin_base_driver::BaseDriver>(),
+    table::<plugin_basic_modules::BasicModules>(),
+    table::<plugin_blackboard::Blackboard>(),
+    table::<plugin_external::External>(),
+    table::<plugin_modulo_base::ModuloBase>(),
     table::<plugin_can_distributor::CanDistributor>(),
     table::<plugin_gripper_driver::GripperDriver>(),
     table::<plugin_modrob_sim::ModrobSim>(),

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod descriptor;
 mod logging;
 mod messages;
 mod output;
@@ -73,6 +74,9 @@ enum Command {
         #[arg(long)]
         fresh: bool,
     },
+    /// Write, check or print the descriptors of basic modules
+    #[command(subcommand)]
+    Descriptor(descriptor::Action),
     /// Apply what has changed in the table's file, all or nothing
     Reload(Reload),
     /// Start an instance again from its latest checkpoint
@@ -128,6 +132,7 @@ fn dispatch(Cli { run, globals, command }: Cli) -> Result {
             let file = std::path::absolute(file).during("find the library")?;
             globals.operate(&Request::Swap { instance, file, fresh })
         }
+        Command::Descriptor(action) => action.run(),
         Command::Reload(how) => globals.operate(&Request::Reload(how)),
         Command::Restart { instance, fresh } => {
             globals.operate(&Request::Restart { instance, fresh })

@@ -83,6 +83,11 @@ impl Types {
         types
     }
 
+    /// Whether `name` is in one of the common ROS packages, all of whose types are known.
+    pub fn is_stock_package(name: &str) -> bool {
+        STOCK.iter().any(|(package, _)| ros_name(name).split('/').next() == Some(package))
+    }
+
     /// Looks `name` up in the table. Returns whether values may now have that type.
     pub fn find(&mut self, setup: &mut Setup, name: &str) -> bool {
         let name = ros_name(name);

@@ -1,7 +1,7 @@
 //! From a message to JSON.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use prost_reflect::{DynamicMessage, MapKey, Value};
+use prost_reflect::{DynamicMessage, Kind, MapKey, MessageDescriptor, Value};
 
 use crate::field_name;
 
@@ -17,12 +17,25 @@ fn object(message: &DynamicMessage, out: &mut String) {
     // What is left out takes its default. That is the only way to write a covariance that is
     // unknown, since ROS fixes its length, and it ends a type that holds itself.
     let shown = descriptor.fields().filter(|field| {
-        message.has_field(field) || !(field.supports_presence() || field.name() == "covariance")
+        let endless = || holds(&field.kind(), &descriptor, &mut Vec::new());
+        message.has_field(field)
+            || !(field.containing_oneof().is_some()
+                || (field.is_list() && field.name() == "covariance")
+                || (field.supports_presence() && endless()))
     });
     join(out, ['{', '}'], shown, |field, out| {
         *out += &format!("\"{}\": ", field_name(&field));
         value(&message.get_field(&field), out);
     });
+}
+
+/// Whether a value of this kind is, or has at any depth, a `wanted`.
+fn holds(kind: &Kind, wanted: &MessageDescriptor, seen: &mut Vec<MessageDescriptor>) -> bool {
+    let Some(message) = kind.as_message().filter(|message| !seen.contains(message)) else {
+        return false;
+    };
+    seen.push(message.clone());
+    message == wanted || message.fields().any(|field| holds(&field.kind(), wanted, seen))
 }
 
 fn value(item: &Value, out: &mut String) {

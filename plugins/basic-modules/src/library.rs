@@ -7,7 +7,7 @@ use robot_broker_module::descriptor::{Descriptor, Function, Parameter};
 use robot_broker_plugin::Setup;
 use robot_broker_plugin::messages::basic_modules::{self as proto, Call, Catalogue};
 use robot_broker_plugin::text::suggest;
-use robot_broker_values::{Types, ros_name};
+use robot_broker_values::{Types, read, ros_name, write};
 
 use crate::{Argument, Config, Step};
 
@@ -101,12 +101,10 @@ impl Library {
                 ));
             }
             let place = |why| format!("msgs[{at}] ({name:?}): {why}");
-            self.types.check(rostype, text).map_err(place)?;
-            // A time may be spelled as `broker echo` prints it, which ROS modules do not read.
-            if let Some(definition) = self.types.definition(rostype)?
-                && (text.contains("\"sec\"") || text.contains("\"nanosec\""))
-            {
-                *text = robot_broker_values::write(&robot_broker_values::read(definition, text)?);
+            // A module gets every field, in one spelling, whatever the caller left out.
+            match self.types.definition(rostype)? {
+                Some(definition) => *text = write(&read(definition, text).map_err(place)?),
+                None => self.types.check(rostype, text).map_err(place)?,
             }
         }
         call.rostypes = function.inputs.iter().map(|input| input.rostype.clone()).collect();

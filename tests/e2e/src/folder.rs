@@ -1,6 +1,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::atomic::{AtomicU8, Ordering};
 
 use tempfile::TempDir;
 
@@ -19,13 +20,15 @@ impl Folder {
     }
 
     /// A copy of `config/` whose table is its file `name`, after each replacement. Use those to
-    /// move fixed ports to port 0 or to a test's own sockets.
+    /// move fixed ports to port 0 or to a test's own sockets. ModRob modules, which share one
+    /// port, get a loopback subnet of their own.
     #[track_caller]
     pub fn example(name: &str, replacements: &[(&str, &str)]) -> Self {
         let config = repository().join("config");
         let folder = Self::with("");
         copy_all(&config, folder.0.path());
-        folder.write("robot.ron", fs::read(config.join(name)).unwrap());
+        let table = fs::read_to_string(config.join(name)).unwrap();
+        folder.write("robot.ron", table.replace("127.0.0.0/24", &own_subnet()));
         replacements.iter().for_each(|(old, new)| folder.edit(old, new));
         folder
     }
@@ -102,6 +105,15 @@ impl Folder {
         assert_eq!(output.status.code(), Some(1), "{arguments:?}: {complaint}");
         complaint
     }
+}
+
+fn own_subnet() -> String {
+    static COPIES: AtomicU8 = AtomicU8::new(0);
+    format!(
+        "127.{}.{}.0/24",
+        128 + std::process::id() % 127,
+        COPIES.fetch_add(1, Ordering::Relaxed)
+    )
 }
 
 fn copy_all(from: &Path, to: &Path) {

@@ -22,7 +22,7 @@ fn calls_go_out_one_at_a_time_as_the_original_json() {
     let [sent] = desk.0.take::<std_msgs::String>("ros_calls").try_into().unwrap();
     assert_eq!(
         sent.data,
-        r#"{"basic_mod":"ARM","function":"grasp","msgs":["{\"header\": {\"stamp\": {\"secs\": 1, \"nsecs\": 0}, \"frame_id\": \"\"}}"],"rostypes":["geometry_msgs/PoseStamped"]}"#
+        r#"{"basic_mod":"ARM","function":"grasp","msgs":["{\"header\": {\"stamp\": {\"secs\": 1, \"nsecs\": 0}, \"frame_id\": \"\"}, \"pose\": {\"position\": {\"x\": 0.0, \"y\": 0.0, \"z\": 0.0}, \"orientation\": {\"x\": 0.0, \"y\": 0.0, \"z\": 0.0, \"w\": 0.0}}}"],"rostypes":["geometry_msgs/PoseStamped"]}"#
     );
     desk.0.swap().unwrap();
     result(&mut desk, SUCCESS);

@@ -41,7 +41,7 @@ fn a_task_retries_reads_the_blackboard_and_survives_swaps() {
     assert_eq!(query.var_names, ["home"]);
     desk.0.swap().unwrap();
     desk.reply("fetched", id, &home("geometry_msgs/Point"));
-    assert_eq!(desk.answer_base(&arrived(true)).msgs, [r#"{"y": 2}"#]);
+    assert_eq!(desk.answer_base(&arrived(true)).msgs, [r#"{"x": 0.0, "y": 2.0, "z": 0.0}"#]);
     assert_eq!(finished(&mut desk).status(), Status::Ok);
     let seen = desk.0.take::<Progress>("progress").into_iter().map(|p| (p.step, p.attempt));
     assert_eq!(Vec::from_iter(seen), [(1, 1), (1, 2), (2, 1), (2, 1)]);
