@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use robot_broker_plugin::Context;
-use robot_broker_plugin::log::info;
+use robot_broker_plugin::log::{Level, Record, logger};
 
 use crate::Config;
 use crate::child::Child;
@@ -13,6 +13,9 @@ use crate::pipes::{Feed, Line, Lines};
 
 pub(crate) const MAX_LINE_BYTES: usize = 4 << 20;
 const MAX_LOG_BYTES: usize = 1000;
+/// The broker limits each log statement to a burst of ten lines, which would cut a stack trace
+/// short. So stderr counts as this many statements.
+const LOG_LANES: u32 = 8;
 
 /// How to start it.
 pub(crate) struct Recipe {
@@ -29,6 +32,7 @@ pub(crate) struct Program {
     pub stderr: Lines,
     /// Its last line on stderr, which is often why it ended.
     pub last_words: String,
+    lane: u32,
 }
 
 impl Program {
@@ -42,7 +46,7 @@ impl Program {
         command.env_remove("BROKER_STATE").envs(state.map(|state| ("BROKER_STATE", state)));
         command.stdin(their_stdin).stdout(their_stdout).stderr(their_stderr);
         let child = Child::spawn(command, cx.waker()?)?;
-        Ok(Self { child, stdin, stdout, stderr, last_words: String::new() })
+        Ok(Self { child, stdin, stdout, stderr, last_words: String::new(), lane: 0 })
     }
 
     /// Passes one read's worth of stderr to the log. Returns whether there may be more.
@@ -51,7 +55,10 @@ impl Program {
         while let Some(Line::Whole(line) | Line::Cut(line)) = self.stderr.next_line() {
             if !line.trim_ascii().is_empty() {
                 self.last_words = String::from_utf8_lossy(line.trim_ascii_end()).into_owned();
-                info!("{}", self.last_words);
+                self.lane = (self.lane + 1) % LOG_LANES;
+                let mut record = Record::builder();
+                record.level(Level::Info).file_static(Some(file!())).line(Some(self.lane));
+                logger().log(&record.args(format_args!("{}", self.last_words)).build());
             }
         }
         more
