@@ -5,6 +5,7 @@ use robot_broker_plugin::{Table, table};
 /// One line for each plugin.
 pub static PLUGINS: &[&Table] = &[
     table::<plugin_udp_module::UdpModule>(),
+    table::<plugin_android_tcp::AndroidTcp>(),
     table::<plugin_base_driver::BaseDriver>(),
     table::<plugin_basic_modules::BasicModules>(),
     table::<plugin_blackboard::Blackboard>(),
@@ -15,4 +16,7 @@ pub static PLUGINS: &[&Table] = &[
     table::<plugin_modrob_sim::ModrobSim>(),
     table::<plugin_modrob::Modrob>(),
     table::<plugin_moma_sim::MomaSim>(),
+    table::<plugin_mux::Mux>(),
+    table::<plugin_ros1::Ros1>(),
+    table::<plugin_transform::Transform>(),
 ];

@@ -1,0 +1,5 @@
+//! The bytes of ROS 1's three protocols. No I/O.
+
+pub mod http;
+pub mod tcpros;
+pub mod xmlrpc;
