@@ -13,8 +13,11 @@ pub fn to_json(message_type: &MessageDescriptor, bytes: &[u8]) -> Result<Value, 
         .map_err(|error| invalid(message_type, error))?;
     fill(&mut message, &mut Vec::new());
     let options = SerializeOptions::new().use_proto_field_name(true).skip_default_fields(false);
+    // By way of text, so that the float 0.1 is not widened to 0.10000000149011612.
+    let mut text = Vec::new();
     message
-        .serialize_with_options(serde_json::value::Serializer, &options)
+        .serialize_with_options(&mut serde_json::Serializer::new(&mut text), &options)
+        .and_then(|()| serde_json::from_slice(&text))
         .map_err(|error| invalid(message_type, error))
 }
 

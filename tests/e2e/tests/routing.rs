@@ -1,0 +1,119 @@
+//! Queues, fairness and shutdown, in every placement and on the virtual clock.
+
+use e2e::{Robot, Simulation, Value, json};
+
+const PLACEMENTS: [&str; 3] = ["Loop", "Thread", "Process"];
+
+fn pair(from: &str, to: &str, route: &str) -> String {
+    format!(
+        r#"(plugins: {{"a": (plugin: "lab", run: {from}), "b": (plugin: "lab", run: {to})}},
+            routes: [(from: "a.out", to: "b.in", {route})])"#
+    )
+}
+
+fn numbers(messages: &[Value]) -> Vec<u64> {
+    messages.iter().map(|message| message["n"].as_u64().unwrap()).collect()
+}
+
+#[test]
+fn each_policy_decides_what_a_paused_consumer_gets_in_every_placement() {
+    for run in PLACEMENTS {
+        for (queue, published, expected) in [
+            ("Latest", 6, &[5][..]),
+            ("DropOldest(3)", 6, &[3, 4, 5]),
+            ("DropNewest(3)", 6, &[0, 1, 2]),
+            ("Backpressure(3)", 3, &[0, 1, 2, 3, 4, 5]),
+        ] {
+            let robot = Robot::start(&pair(run, run, &format!("queue: {queue}")));
+            let mut echo = robot.echo("b.out");
+            robot.publish("b.order", json!({"text": "pause"}));
+            robot.call("b.ask", json!({}));
+            robot.publish("a.order", json!({"text": "flood", "n": 6}));
+            robot.status_when("the queue is full", |status| {
+                status.routes[0].counts.published == published
+            });
+            robot.publish("b.order", json!({"text": "resume"}));
+            let got: Vec<Value> = expected.iter().map(|_| echo.read()).collect();
+            assert_eq!(numbers(&got), expected, "{run} {queue}");
+            let status =
+                robot.status_when("it is empty", |status| status.routes[0].counts.queued == 0);
+            assert_eq!(status.routes[0].counts.dropped, 6 - expected.len() as u64);
+        }
+    }
+}
+
+#[test]
+fn backpressure_loses_nothing_between_any_two_placements() {
+    const COUNT: u64 = 20_000;
+    for (from, to) in PLACEMENTS.into_iter().flat_map(|from| PLACEMENTS.map(|to| (from, to))) {
+        let robot = Robot::start(&pair(from, to, "queue: Backpressure(100)"));
+        robot.publish("a.order", json!({"text": "flood", "n": COUNT}));
+        robot.status_when("all has passed", |status| {
+            assert!(status.routes[0].counts.queued <= 100);
+            status.routes[0].counts.delivered == COUNT
+        });
+        assert_eq!(robot.call("b.ask", json!({}))["total"], COUNT, "{from} to {to}");
+    }
+}
+
+#[test]
+fn a_message_that_has_waited_too_long_is_dropped() {
+    let mut robot = Simulation::start(&pair("Loop", "Process", "max_age_ms: 200"));
+    let out = robot.tap("b.out");
+    robot.publish("b.order", json!({"text": "pause"}));
+    for n in 0..3 {
+        robot.publish("a.in", json!({"n": n}));
+        robot.advance(100);
+    }
+    robot.publish("b.order", json!({"text": "resume"}));
+    assert_eq!(numbers(&robot.take(&out)), [1, 2]);
+    assert_eq!(robot.status().routes[0].counts.expired, 1);
+}
+
+#[test]
+fn an_urgent_input_overtakes_what_waits() {
+    let mut robot = Simulation::start(&pair("Loop", "Loop", ""));
+    let out = robot.tap("b.out");
+    for (port, n) in [("b.in", 1), ("b.in", 2), ("b.urgent", 3)] {
+        robot.send(port, 0, &json!({"n": n}));
+    }
+    robot.settle();
+    assert_eq!(numbers(&robot.take(&out)), [3, 1, 2]);
+}
+
+#[test]
+fn an_hour_of_ticks_on_the_virtual_clock_does_not_drift() {
+    let mut robot =
+        Simulation::start(r#"(plugins: {"a": (plugin: "lab", config: (tick_ms: 1000))})"#);
+    let (began, tick) = (robot.now(), robot.tap("a.tick"));
+    robot.advance(3_600_000);
+    let times: Vec<u128> =
+        robot.take_timed(&tick).iter().map(|(time, _)| (*time - began).as_nanos()).collect();
+    assert!(times.into_iter().eq((1..=3600).map(|second| second * 1_000_000_000)));
+}
+
+#[test]
+fn a_cycle_starves_neither_timers_nor_commands_nor_the_shutdown() {
+    let mut robot = Robot::start(
+        r#"(plugins: {"loop": (plugin: "lab"), "other": (plugin: "lab")},
+            routes: [(from: "loop.out", to: ["loop.in", "loop.urgent"])])"#,
+    );
+    robot.publish("loop.in", json!({}));
+    robot.status_when("it has run away", |status| status.routes[0].counts.dropped > 0);
+    assert_eq!(robot.call("other.ask", json!({"n": 10}))["text"], "answer");
+    robot.stop();
+}
+
+#[test]
+fn last_words_are_delivered_at_shutdown_from_every_placement() {
+    for run in PLACEMENTS {
+        let mut robot = Robot::start(&pair(run, run, ""));
+        let mut echo = robot.echo("b.out");
+        robot.stop();
+        let heard = [echo.read(), echo.read()];
+        assert!(
+            heard.iter().any(|note| note["text"] == "last words" && note["total"] == 1),
+            "{run}"
+        );
+    }
+}
