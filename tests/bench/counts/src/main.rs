@@ -7,8 +7,7 @@ use std::time::Duration;
 use rig::{Broker, Middle, Process, Series, Target, report, udp_table};
 
 const HOPS: usize = 5000;
-/// With those of the warm-up.
-const MESSAGES: f64 = HOPS as f64 + 200.0;
+const MESSAGES: f64 = (rig::WARM_UP + HOPS) as f64;
 
 fn main() {
     let (tally, file) =

@@ -16,7 +16,18 @@ pub const PACKET: usize = 42;
 const NUMBER: Range<usize> = 7..15;
 /// What the broker asks for too.
 const RECEIVE_BUFFER: usize = 4 << 20;
-const WARM_UP: usize = 200;
+/// How many hops go before those that are timed.
+pub const WARM_UP: usize = 200;
+
+/// A correct UDP module packet that carries `number`.
+pub fn packet(number: u64) -> [u8; PACKET] {
+    let mut packet = [0; PACKET];
+    packet[..3].copy_from_slice(b"MSG");
+    packet[NUMBER].copy_from_slice(&number.to_le_bytes());
+    packet[39] = 32;
+    packet[41] = packet[3..41].iter().fold(0, |sum, byte| sum ^ byte);
+    packet
+}
 
 /// A blocking socket on a free loopback port.
 pub fn udp_socket() -> UdpSocket {
@@ -88,14 +99,9 @@ impl Middle<Broker> {
 }
 
 impl<T> Middle<T> {
-    /// Sends a correct packet that carries `number`.
+    /// Sends the [`packet`] of `number`.
     pub fn send(&self, number: u64) {
-        let mut packet = [0; PACKET];
-        packet[..3].copy_from_slice(b"MSG");
-        packet[NUMBER].copy_from_slice(&number.to_le_bytes());
-        packet[39] = 32;
-        packet[41] = packet[3..41].iter().fold(0, |sum, byte| sum ^ byte);
-        self.client.send_to(&packet, self.address).unwrap();
+        self.client.send_to(&packet(number), self.address).unwrap();
     }
 
     /// The number in the next packet, or `None` when the socket's time is up.
@@ -107,14 +113,19 @@ impl<T> Middle<T> {
 
     /// The microseconds of `count` hops, one in flight at a time. Every one must come back.
     pub fn hops(&self, count: usize) -> Vec<f64> {
-        let hop = |number| {
+        timed(count, |number| {
             let began = Instant::now();
             self.send(number);
             assert_eq!(self.receive(), Some(number), "a message was lost");
-            began.elapsed().as_secs_f64() * 1e6
-        };
-        (0..(WARM_UP + count) as u64).map(hop).collect::<Vec<_>>().split_off(WARM_UP)
+            began.elapsed()
+        })
     }
+}
+
+/// The microseconds that `count` calls of `hop` give, after the warm-up.
+pub fn timed(count: usize, hop: impl FnMut(u64) -> Duration) -> Vec<f64> {
+    let times = (0..(WARM_UP + count) as u64).map(hop);
+    times.map(|time| time.as_secs_f64() * 1e6).collect::<Vec<_>>().split_off(WARM_UP)
 }
 
 /// The bare relay's median hop in microseconds, on the cores that this thread may use.

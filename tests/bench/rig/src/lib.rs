@@ -7,12 +7,14 @@ mod broker;
 mod figures;
 mod hop;
 mod process;
+mod zenoh;
 
 pub use broker::{Broker, part, product};
 pub use figures::{Series, Target, quantile, report};
-pub use hop::{Middle, PACKET, relay_hop, udp_socket, udp_table};
+pub use hop::{Middle, PACKET, WARM_UP, packet, relay_hop, timed, udp_socket, udp_table};
 pub use process::{Process, install, pin, unpin};
 pub use serde_json::{Value, json};
+pub use zenoh::Zenoh;
 
 /// Lets this program serve as the bare relay when it is started as one.
 pub fn begin() {
