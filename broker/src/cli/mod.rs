@@ -1,13 +1,20 @@
 //! The command line.
 
 mod descriptor;
+mod inspect;
 mod logging;
 mod messages;
 mod output;
 mod run;
+mod scaffold;
+mod service;
+mod settings;
 mod status;
+mod subject;
 mod tables;
+mod trials;
 mod tuning;
+mod validate;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -87,6 +94,24 @@ enum Command {
         #[arg(long)]
         fresh: bool,
     },
+    /// Write the simulated robot's table into the current folder
+    Init,
+    /// Write a small plugin to start from
+    New(scaffold::New),
+    /// List the plugins that can be found
+    Plugins,
+    /// Show a plugin's version, settings, ports and messages
+    Inspect(subject::Subject),
+    /// Put a plugin through the conformance trials
+    Validate(subject::Subject),
+    /// Print a shell's completions
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Write the manual pages into a folder
+    #[command(hide = true)]
+    Manual { folder: PathBuf },
 }
 
 /// The `broker` program.
@@ -111,11 +136,6 @@ pub fn main() -> ExitCode {
     ExitCode::FAILURE
 }
 
-/// The definition of the command line, for manual pages and shell completions.
-pub fn command() -> clap::Command {
-    Cli::command()
-}
-
 fn dispatch(Cli { run, globals, command }: Cli) -> Result {
     let Some(command) = command else { return run.run(&globals) };
     match command {
@@ -133,6 +153,19 @@ fn dispatch(Cli { run, globals, command }: Cli) -> Result {
             globals.operate(&Request::Swap { instance, file, fresh })
         }
         Command::Descriptor(action) => action.run(),
+        Command::Init => scaffold::init(),
+        Command::New(new) => new.run(),
+        Command::Plugins => inspect::plugins(&globals),
+        Command::Inspect(subject) => inspect::inspect(&subject, &globals),
+        Command::Validate(subject) => validate::validate(&subject, &globals),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "broker", &mut script);
+            say(String::from_utf8_lossy(&script))
+        }
+        Command::Manual { folder } => {
+            clap_mangen::generate_to(Cli::command(), folder).during("write the manual pages")
+        }
         Command::Reload(how) => globals.operate(&Request::Reload(how)),
         Command::Restart { instance, fresh } => {
             globals.operate(&Request::Restart { instance, fresh })

@@ -4,11 +4,12 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
+use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::tuning::Tuning;
-use super::{Globals, logging};
+use super::{Globals, logging, service};
 use crate::control::{self, Socket};
 use crate::error::{During, refused};
 use crate::loader::short;
@@ -48,9 +49,12 @@ impl Run {
             if let Some(watcher) = watcher {
                 spawn("watch", &handle, |handle| watcher.run(handle))?;
             }
+            if let Some(feed) = service::watchdog() {
+                spawn("watchdog", &handle, feed)?;
+            }
             control::serve(&socket, handle)?;
             announce(broker.wiring(), globals);
-            self.tuning.apply()
+            self.tuning.apply().inspect(|()| service::notify(NotifyState::Ready))
         };
         if let Err(error) = serve() {
             broker.shut_down()?;
@@ -101,6 +105,7 @@ fn obey(mut signals: Signals, handle: &Handle) {
             _ => {
                 tracing::info!("stopping");
                 handle.stop();
+                service::notify(NotifyState::Stopping);
                 spawn("deadline", handle, give_up)
             }
         };

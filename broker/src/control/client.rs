@@ -9,6 +9,9 @@ use super::{Request, Response, default_path, socket};
 use crate::error::{During, refused};
 use crate::{Error, Result, Text};
 
+/// Where the Debian package's service listens.
+const SERVICE_SOCKET: &str = "/run/robot-broker/control.sock";
+
 /// A connection to a running broker.
 pub struct Client {
     stream: BufReader<UnixStream>,
@@ -22,6 +25,9 @@ impl Client {
         socket::address(path)?;
         let shown = Text(path.display());
         let stream = UnixStream::connect(path).map_err(|source| match source.kind() {
+            ErrorKind::NotFound if Path::new(SERVICE_SOCKET).exists() => {
+                refused!("no broker is running on {shown}; for the service, pass --control {SERVICE_SOCKET}")
+            }
             ErrorKind::NotFound | ErrorKind::ConnectionRefused => refused!(
                 "no broker is running on {shown}; start one, or name its socket with --control or BROKER_CONTROL"
             ),

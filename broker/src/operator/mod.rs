@@ -101,6 +101,12 @@ impl Handle {
         )
     }
 
+    /// Swaps an instance for a new one of the same build, linked in or not.
+    pub(crate) fn swap_with_itself(&self, instance: &str, inherit: &Inherit) -> Result<Outcome> {
+        let build = self.wiring()?.instance(instance)?.spec.build.clone();
+        self.swap_to(instance, &build, Cause::Swap, inherit)
+    }
+
     /// Gets a failed instance running. It waits for no other operation.
     pub(crate) fn recover(&self, recovery: Recovery) -> Result {
         let Recovery { instance, generation, rollback, .. } = recovery;

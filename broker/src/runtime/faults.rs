@@ -24,6 +24,11 @@ pub(crate) struct Recovery {
 }
 
 impl Broker {
+    /// Why a running instance last failed, even if it has since left.
+    pub fn latest_fault(&self) -> Option<&str> {
+        self.latest_fault.as_deref()
+    }
+
     pub(super) fn handle_faults(&mut self) {
         while let Some(id) = self.agenda.faulted.pop() {
             let ledger = &self.runners[id.0].ledger;
@@ -34,7 +39,7 @@ impl Broker {
             if self.runner_of(node) != Some(id) {
                 continue;
             }
-            let reason = reason.clone();
+            let reason = self.latest_fault.insert(reason.clone()).clone();
             let (body, now, generation) = (self.retire(id), self.now, self.ticket());
             self.router.set_open(node, false);
             self.router.set_down(node, true);

@@ -26,6 +26,16 @@ const PATIENCE: Duration = Duration::from_secs(5);
 pub(crate) struct Process(Child);
 
 impl Process {
+    /// Starts `command`, which gets none of what the service manager has lent the broker.
+    pub fn spawn(mut command: Command) -> io::Result<Self> {
+        for name in ["NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID"] {
+            command.env_remove(name);
+        }
+        // What a plugin prints must not end up in the output of `broker graph`.
+        command.stdout(io::stderr()).process_group(0);
+        spawn(command).map(Self)
+    }
+
     pub fn id(&self) -> u32 {
         self.0.id()
     }
@@ -112,10 +122,8 @@ impl Talk {
             let (own, theirs) = UnixStream::pair()?;
             let mut command = Command::new(&loader.program);
             command.arg0("broker").arg(CHILD_COMMAND).stdin(OwnedFd::from(theirs));
-            // What a plugin prints must not end up in the output of `broker graph`.
-            command.stdout(io::stderr()).process_group(0);
             command.args(orders.first().filter(|_| run).map(|order| &order.instance));
-            io::Result::Ok(Self { process: Process(spawn(command)?), stream: Stream::new(own)? })
+            io::Result::Ok(Self { process: Process::spawn(command)?, stream: Stream::new(own)? })
         };
         let mut talk = start().map_err(|error| format!("no child process starts: {error}"))?;
         let brief = Brief { parent: std::process::id(), linked, catalog, orders, run };

@@ -1,11 +1,13 @@
 use std::fs::{self, File};
 use std::net::SocketAddr;
-use std::process::{Child, ExitStatus};
+use std::process::{Child, Command, ExitStatus};
 
 use robot_broker::control::{Client, Published, Request};
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::{Folder, PATIENCE, Status, Value, until};
+
+const RUN: [&str; 2] = ["--routes", "robot.ron"];
 
 /// A running `broker`. Dropping it kills it, and prints its log if the test failed.
 pub struct Robot {
@@ -29,7 +31,13 @@ impl Robot {
 
     /// Runs a folder's table, with further flags, and waits until it answers.
     pub fn start_in(folder: Folder, flags: &[&str]) -> Self {
-        let mut robot = Self { child: spawn(&folder, flags), folder };
+        let mut command = folder.command(&RUN);
+        Self::start_as(folder, command.args(flags))
+    }
+
+    /// The same, by a command of the test's own that becomes the broker.
+    pub fn start_as(folder: Folder, command: &mut Command) -> Self {
+        let mut robot = Self { child: spawn(&folder, command), folder };
         robot.await_start();
         robot
     }
@@ -37,7 +45,7 @@ impl Robot {
     /// Runs it again after it has ended.
     pub fn start_again(&mut self) {
         self.child.wait().unwrap();
-        self.child = spawn(&self.folder, &[]);
+        self.child = spawn(&self.folder, &mut self.folder.command(&RUN));
         self.await_start();
     }
 
@@ -128,9 +136,9 @@ impl Robot {
     }
 }
 
-fn spawn(folder: &Folder, flags: &[&str]) -> Child {
+fn spawn(folder: &Folder, command: &mut Command) -> Child {
     let log = File::create(folder.path("broker.log")).unwrap();
-    folder.command(&["--routes", "robot.ron"]).args(flags).stderr(log).spawn().unwrap()
+    command.stderr(log).spawn().unwrap()
 }
 
 impl Drop for Robot {

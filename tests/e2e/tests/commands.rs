@@ -135,3 +135,36 @@ fn the_socket_is_private_and_only_a_dead_brokers_is_replaced() {
     assert_says(&robot.refused(&["--routes", "robot.ron"]), &["is no socket"]);
     assert_eq!(std::fs::read(robot.path("control.sock")).unwrap(), b"precious");
 }
+
+#[test]
+fn systemd_hears_of_readiness_of_a_live_loop_and_of_the_stop() {
+    let folder = Folder::with(TABLE);
+    let systemd = std::os::unix::net::UnixDatagram::bind(folder.path("notify")).unwrap();
+    systemd.set_read_timeout(Some(e2e::PATIENCE)).unwrap();
+    let script = r#"WATCHDOG_PID=$$ exec "$0" --routes robot.ron --control control.sock"#;
+    let mut shell = std::process::Command::new("sh");
+    shell.args(["-c", script]).arg(e2e::programs().join("broker")).current_dir(folder.path(""));
+    shell.env("NOTIFY_SOCKET", folder.path("notify")).env("WATCHDOG_USEC", "30000");
+    let robot = Robot::start_as(folder, &mut shell);
+    let hear = |wanted: &str| {
+        e2e::until(wanted, || {
+            let mut line = [0; 64];
+            let size = systemd.recv(&mut line).unwrap();
+            line[..size].starts_with(wanted.as_bytes()).then_some(())
+        })
+    };
+    ["READY=1", "WATCHDOG=1", "WATCHDOG=1"].into_iter().for_each(hear);
+    robot.signal(Signal::TERM);
+    hear("STOPPING=1");
+}
+
+#[test]
+fn tuning_is_applied_or_refused_with_the_remedy() {
+    let robot = Robot::start_in(Folder::with(TABLE), &["--cpu", "0", "--busy-poll"]);
+    assert_says(
+        &std::fs::read_to_string(format!("/proc/{}/status", robot.pid())).unwrap(),
+        &["Cpus_allowed_list:\t0\n"],
+    );
+    let refusal = Folder::with(TABLE).refused(&["--routes", "robot.ron", "--cpu", "99999"]);
+    assert_says(&refusal, &["cannot pin the loop to core 99999"]);
+}

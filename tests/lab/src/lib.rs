@@ -19,6 +19,8 @@ use serde::{Deserialize, Serialize};
 
 robot_broker_plugin::include_messages!();
 
+static POOL: std::sync::Once = std::sync::Once::new();
+
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct Config {
@@ -95,6 +97,7 @@ impl Lab {
 
     fn obey(&mut self, cx: &mut Context, order: &Note) -> Result {
         match order.text.as_str() {
+            "" => {}
             "panic" => panic!("told to panic"),
             "crash" => entry::crash(),
             "abort" => std::process::abort(),
@@ -196,6 +199,14 @@ impl Plugin for Lab {
         }
         self.lines.iter_mut().try_for_each(|lines| lines.start(cx))?;
         self.vault.iter_mut().try_for_each(|vault| vault.open(cx))?;
+        match self.build.as_str() {
+            "leaks-descriptors" => std::mem::forget(std::fs::File::open("/dev/null")?),
+            "leaks-threads" => drop(std::thread::spawn(entry::hang)),
+            "starts-a-pool" => {
+                POOL.call_once(|| (0..8).for_each(|_| drop(std::thread::spawn(entry::hang))))
+            }
+            _ => {}
+        }
         if self.build == "fails-start" {
             self.emit(cx, 0, "from a start that fails");
             return Err("this build never starts".into());
@@ -206,6 +217,14 @@ impl Plugin for Lab {
     fn on_message(&mut self, cx: &mut Context, message: &Message) -> Result {
         self.enter("on_message");
         let [input, urgent, order, ask] = self.inputs;
+        match self.build.as_str() {
+            "slow" if message.port() == input && message.payload().is_empty() => {
+                std::thread::sleep(Duration::from_millis(40));
+            }
+            "unwraps" if message.port() == input => _ = input.read(cx, message).unwrap(),
+            "overruns" if message.payload().len() > 1000 => entry::crash(),
+            _ => {}
+        }
         if let Some(note) = input.read(cx, message).or_else(|| urgent.read(cx, message)) {
             self.memory.total += 1;
             self.vault.iter().try_for_each(|vault| vault.store(note.n))?;

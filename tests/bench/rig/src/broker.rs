@@ -16,7 +16,7 @@ fn build(folder: &Path, target: &Path, packages: &[&str]) {
     if BUILT.lock().unwrap().insert(packages.concat()) {
         // It may be called from a pinned thread.
         let mut cargo = Command::new("taskset");
-        cargo.args(["ffffffff", env!("CARGO"), "build", "--quiet", "--release"]);
+        cargo.args(["ffffffff", "cargo", "build", "--quiet", "--release"]);
         cargo.args(packages.iter().flat_map(|package| ["--package", package]));
         let status = cargo.current_dir(folder).env("CARGO_TARGET_DIR", target).status();
         assert!(status.unwrap().success(), "the build failed");
