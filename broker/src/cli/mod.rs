@@ -184,7 +184,8 @@ impl Globals {
 
     fn loader(&self) -> Loader {
         // This path leads to the running program even after its file has been replaced.
-        Loader::new("/proc/self/exe".into(), self.plugin_dir.clone())
+        let program = std::env::var_os("BROKER_PROGRAM").unwrap_or("/proc/self/exe".into());
+        Loader::new(program.into(), self.plugin_dir.clone())
     }
 
     fn operate(&self, request: &Request) -> Result {

@@ -10,7 +10,7 @@ use crate::error::{During, refused};
 use crate::{Result, Text};
 
 /// Paths from the root of the checkout, and their contents.
-static PACKED: &[(&str, &[u8])] = include!(concat!(env!("OUT_DIR"), "/packed.rs"));
+static PACKED: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/packed.rs"));
 
 /// What the examples call their plugin.
 const STARTER: &str = "starter";
@@ -22,7 +22,7 @@ const RESERVED: &str = "abstract as async auto await become box break case char 
     tests trait true try type typedef typeof union unsafe unsigned unsized use virtual void \
     volatile where while yield";
 
-type Files = Vec<(String, Vec<u8>)>;
+type Files = Vec<(String, String)>;
 
 #[derive(Args)]
 pub(super) struct New {
@@ -49,9 +49,9 @@ impl New {
             Language::Python => ("examples/python/", ""),
         };
         let mut files: Files = under(example)
-            .map(|(path, bytes)| match path.starts_with("robot_broker") {
-                true => (path.to_owned(), bytes.to_vec()),
-                false => (path.replace(STARTER, &name), text(bytes).replace(STARTER, &name).into()),
+            .map(|(path, text)| match path.starts_with("robot_broker") {
+                true => (path.to_owned(), text.to_owned()),
+                false => (path.replace(STARTER, &name), text.replace(STARTER, &name)),
             })
             .collect();
         if let Language::Rust = self.lang {
@@ -88,7 +88,7 @@ fn plugin_name(dir: &Path) -> Result<String> {
 /// Our crates are not published, so the plugin gets a copy, as a workspace of its own. The
 /// plugin's manifest takes its versions and its profile from ours.
 fn add_sdk(files: &mut Files) {
-    let ours = under("Cargo.toml").map(|(_, bytes)| text(bytes)).collect::<String>();
+    let ours = under("Cargo.toml").map(|(_, text)| text).collect::<String>();
     let sections = |wanted: &[&str]| -> String {
         let sections =
             ours.split("\n[").filter(|section| wanted.iter().any(|w| section.starts_with(w)));
@@ -103,7 +103,7 @@ fn add_sdk(files: &mut Files) {
         line.unwrap_or_default().replace("path = \"", "path = \"sdk/")
     };
     for (_, manifest) in files.iter_mut().filter(|(path, _)| path == "Cargo.toml") {
-        let inherited = text(manifest).replace("[lints]\nworkspace = true\n\n", "");
+        let inherited = manifest.replace("[lints]\nworkspace = true\n\n", "");
         let lines =
             inherited.lines().filter(|line| !line.starts_with("license")).map(|line| {
                 match (
@@ -118,17 +118,16 @@ fn add_sdk(files: &mut Files) {
                 }
             });
         let own = "\n[workspace]\nexclude = [\"sdk\"]\n";
-        *manifest = (lines.collect::<String>() + own + &sections(&["profile.release"])).into();
+        *manifest = lines.collect::<String>() + own + &sections(&["profile.release"]);
     }
-    files
-        .push(("sdk/Cargo.toml".into(), format!("[workspace]\nresolver = \"3\"\n{shared}").into()));
-    files.push((".gitignore".into(), b"/target\n".into()));
+    files.push(("sdk/Cargo.toml".into(), format!("[workspace]\nresolver = \"3\"\n{shared}")));
+    files.push((".gitignore".into(), "/target\n".into()));
     for (from, to) in [
         ("plugin-api/", "sdk/plugin-api/"),
         ("LICENSE-MIT", "sdk/LICENSE"),
         ("Cargo.lock", "Cargo.lock"),
     ] {
-        files.extend(under(from).map(|(path, bytes)| (format!("{to}{path}"), bytes.to_vec())));
+        files.extend(under(from).map(|(path, text)| (format!("{to}{path}"), text.to_owned())));
     }
 }
 
@@ -136,14 +135,14 @@ fn add_sdk(files: &mut Files) {
 pub(super) fn init() -> Result {
     const TABLE: &str = "robot.ron";
     let table: String =
-        under("config/").filter(|(path, _)| *path == TABLE).map(|(_, b)| text(b)).collect();
+        under("config/").filter(|(path, _)| *path == TABLE).map(|(_, text)| text).collect();
     let named = |path: &str| {
         Path::new(path).ancestors().any(|part| {
             !part.as_os_str().is_empty() && table.contains(&format!("\"{}\"", part.display()))
         })
     };
     let files = under("config/").filter(|(path, _)| *path == TABLE || named(path));
-    let files: Files = files.map(|(path, bytes)| (path.to_owned(), bytes.to_vec())).collect();
+    let files: Files = files.map(|(path, text)| (path.to_owned(), text.to_owned())).collect();
     write(Path::new(""), &files)?;
     let names: Vec<&str> = files.iter().map(|(path, _)| path.as_str()).collect();
     say(format_args!(
@@ -152,29 +151,26 @@ pub(super) fn init() -> Result {
     ))
 }
 
-fn under(prefix: &str) -> impl Iterator<Item = (&'static str, &'static [u8])> {
-    PACKED.iter().filter_map(move |(path, bytes)| Some((path.strip_prefix(prefix)?, *bytes)))
-}
-
-fn text(bytes: &[u8]) -> String {
-    String::from_utf8_lossy(bytes).into_owned()
+fn under(prefix: &str) -> impl Iterator<Item = (&'static str, &'static str)> {
+    PACKED.iter().filter_map(move |(path, text)| Some((path.strip_prefix(prefix)?, *text)))
 }
 
 /// Writes nothing if any file is there already with other content.
 fn write(folder: &Path, files: &Files) -> Result {
-    for (name, bytes) in files {
+    for (name, text) in files {
         let path = folder.join(name);
-        if path.symlink_metadata().is_ok() && fs::read(&path).ok().as_ref() != Some(bytes) {
+        if path.symlink_metadata().is_ok() && fs::read_to_string(&path).ok().as_ref() != Some(text)
+        {
             return Err(refused!(
                 "{} exists already, so nothing was written; use another folder",
                 Text(path.display())
             ));
         }
     }
-    files.iter().try_for_each(|(name, bytes)| {
+    files.iter().try_for_each(|(name, text)| {
         let path = folder.join(name);
         let written = fs::create_dir_all(path.parent().unwrap_or(folder))
-            .and_then(|()| fs::write(&path, bytes));
+            .and_then(|()| fs::write(&path, text));
         written.during(format_args!("write {}", Text(path.display())))
     })
 }
