@@ -196,7 +196,7 @@ impl World {
             let id = self.router.connect(ends.0, ends.1, policy, false);
             Watched { id, policy, since: self.serial + 1, published: 0, delivered: 0, lossy: false }
         });
-        self.router.set_policy(route.id, policy);
+        self.router.set_policy(route.id, policy, false);
         route.policy = policy;
         route.lossy |= policy.max_age.is_some() || !matches!(policy.queue, Queue::Backpressure(_));
         self.routes[from][to] = Some(route);

@@ -80,7 +80,7 @@ fn announce(wiring: &Wiring, globals: &Globals) {
     tracing::info!(
         "running {} instances and {} routes; the control socket is {}",
         wiring.instances.len(),
-        wiring.routes.len(),
+        wiring.written_routes().count(),
         Text(globals.control_path().display())
     );
 }

@@ -24,7 +24,7 @@ impl Source {
 
 pub(super) fn check(wiring: &Wiring) -> Result {
     let (name, instances, routes) =
-        (&wiring.table.source.name, wiring.instances.len(), wiring.routes.len());
+        (&wiring.table.source.name, wiring.instances.len(), wiring.written_routes().count());
     say(format_args!("{}: ok (instances: {instances}, routes: {routes})", Text(name)))
 }
 
@@ -78,7 +78,7 @@ impl Graph {
                 false => format!("    n{number}[\"{name}<br>{plugin}\"]"),
             })?;
         }
-        for route in &wiring.routes {
+        for route in wiring.routes.iter().filter(|route| !route.wildcard) {
             let [from, to] = [&route.from, &route.to].map(|end| numbers[end.instance.as_str()]);
             let label = format!("{} → {}", route.from.port, route.to.port);
             say(match dot {

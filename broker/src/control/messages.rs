@@ -50,7 +50,7 @@ fn encode(
 ) -> Result<(MessageType, Vec<u8>)> {
     let (name, found) = wiring.port(port)?;
     if found.is_output() {
-        let fed = wiring.routes.iter().find(|route| route.from == name);
+        let fed = wiring.routes.iter().find(|route| route.from == name && !route.wildcard);
         let example = fed.map(|route| format!(", such as `{}`", route.to)).unwrap_or_default();
         return Err(refused!("`{name}` is an output; send to an input{example}"));
     }

@@ -64,7 +64,9 @@ impl Plan {
 
     /// For a swap, which must lose no message.
     pub fn check_routed_ports_carry_over(&self) -> Result {
-        let mut routed = self.base.routes.iter().flat_map(|route| [&route.from, &route.to]);
+        let mut routed = self.base.routes.iter().flat_map(|route| {
+            [&route.to, &route.from].into_iter().take(if route.wildcard { 1 } else { 2 })
+        });
         match routed.find_map(|port| self.broken_ports.get_key_value(port)) {
             Some((port, why)) => {
                 Err(refused!("the old and the new build disagree on `{port}`: {}", Text(why)))
@@ -95,14 +97,40 @@ impl Plan {
             }
         }
         let before = by_ends(&self.base);
-        lines.extend(self.disconnect.iter().map(|route| format!("remove the route {route}")));
-        lines.extend(self.connect.iter().map(
-            |route| match before.get(&(&route.from, &route.to)) {
-                None => format!("add the route {route}"),
-                Some(old) if old.policy != route.policy => format!("change the queue of {route}"),
-                Some(_) => format!("empty the route {route}, whose type changes"),
-            },
-        ));
+        let mut add = |line: String| {
+            if lines.last() != Some(&line) {
+                lines.push(line);
+            }
+        };
+        // What a `*` stands for follows the ports, which is no news.
+        let watched = |wiring: &'_ Wiring| -> HashSet<PortName> {
+            wiring
+                .routes
+                .iter()
+                .filter(|route| route.wildcard)
+                .map(|route| route.to.clone())
+                .collect()
+        };
+        let (was_watched, is_watched) = (watched(&self.base), watched(&self.next));
+        for route in self
+            .disconnect
+            .iter()
+            .filter(|route| !route.wildcard || !is_watched.contains(&route.to))
+        {
+            add(format!("remove the route {route}"));
+        }
+        for route in &self.connect {
+            match before.get(&(&route.from, &route.to)) {
+                Some(old) if old.policy != route.policy => {
+                    add(format!("change the queue of {route}"))
+                }
+                _ if route.wildcard && was_watched.contains(&route.to) => {}
+                Some(old) if old.wildcard == route.wildcard => {
+                    add(format!("empty the route {route}, whose type changes"))
+                }
+                _ => add(format!("add the route {route}")),
+            }
+        }
         lines
     }
 }

@@ -69,10 +69,23 @@ pub struct Counts {
     pub lost: u64,
 }
 
+impl std::iter::Sum for Counts {
+    fn sum<I: Iterator<Item = Self>>(all: I) -> Self {
+        all.fold(Self::default(), |a, b| Self {
+            published: a.published + b.published,
+            delivered: a.delivered + b.delivered,
+            dropped: a.dropped + b.dropped,
+            queued: a.queued + b.queued,
+            expired: a.expired + b.expired,
+            lost: a.lost + b.lost,
+        })
+    }
+}
+
 pub(super) struct Route {
     pub from: End,
     pub to: End,
-    /// Whether it serves a command, as opposed to the table.
+    /// Whether plugins are not told of it.
     pub hidden: bool,
     pub policy: Policy,
     /// Whether the consumer's inbox has an entry for it.

@@ -98,7 +98,7 @@ impl Router {
     }
 
     /// Joins an output to an input, which gets the retained message if there is one. A `hidden`
-    /// route serves a command, and does not count among a port's peers.
+    /// route only watches or serves a command, and does not count among a port's peers.
     pub fn connect(&mut self, from: End, to: End, policy: Policy, hidden: bool) -> RouteId {
         let id = RouteId(self.routes.insert(Route::new(from, to, policy, hidden)));
         for end in [from, to] {
@@ -126,9 +126,10 @@ impl Router {
         waited
     }
 
-    /// Changes how messages wait in a route.
-    pub fn set_policy(&mut self, id: RouteId, policy: Policy) {
-        self.routes[id.0].policy = policy;
+    /// Changes how messages wait in a route, and whether it is hidden.
+    pub fn set_policy(&mut self, id: RouteId, policy: Policy, hidden: bool) {
+        self.announce(id);
+        (self.routes[id.0].policy, self.routes[id.0].hidden) = (policy, hidden);
         self.routes[id.0].trim(&mut self.pool);
         self.find_limit(self.ends(id).0);
         self.announce(id);
@@ -138,6 +139,11 @@ impl Router {
     pub fn find(&self, from: End, to: End) -> Option<RouteId> {
         let shorter = std::cmp::min_by_key(self.routes_at(from), self.routes_at(to), |r| r.len());
         shorter.iter().copied().find(|id| self.ends(*id) == (from, to))
+    }
+
+    /// How many messages an output has published.
+    pub fn published(&self, output: End) -> u64 {
+        self.port(output).sequence
     }
 
     /// A route's output and input.

@@ -42,8 +42,8 @@ impl Broker {
         for route in &change.connect {
             let Some((from, to)) = self.end(&route.from).zip(self.end(&route.to)) else { continue };
             match self.router.find(from, to) {
-                Some(id) => self.router.set_policy(id, route.policy),
-                None => _ = self.router.connect(from, to, route.policy, false),
+                Some(id) => self.router.set_policy(id, route.policy, route.wildcard),
+                None => _ = self.router.connect(from, to, route.policy, route.wildcard),
             }
         }
         self.retap();
@@ -54,7 +54,7 @@ impl Broker {
             ids.into_iter().for_each(|id| self.mind(id));
         }
         outcome.waited = self.clock().now() - running.began;
-        self.agenda.health_changed = true;
+        self.agenda.reports_due = true;
         for node in leaving.iter() {
             self.runner_of(*node).into_iter().for_each(|id| self.command(id, Command::Stop));
         }

@@ -76,7 +76,7 @@ impl Broker {
             match (self.runner_of(end.node), notice) {
                 (Some(id), Notice::Room(_)) => self.command(id, Command::Room(end.port)),
                 (Some(id), _) => self.command(id, Command::Peers(end.port, self.router.peers(end))),
-                (None, _) => self.agenda.health_changed |= end.node == self.reports.node,
+                (None, _) => self.agenda.reports_due |= end.node == self.reports.node,
             }
         }
         self.notices = notices;

@@ -55,7 +55,7 @@ impl Broker {
     }
 
     fn plan_recovery(&mut self, node: NodeId, reason: String) -> Option<(Duration, Recovery)> {
-        self.agenda.health_changed = true;
+        self.agenda.reports_due = true;
         let instance = self.instances[node.0].as_deref_mut()?;
         let restart = self.wiring.get(&instance.name).map(|entry| entry.supervision.restart);
         let probation = instance.probation.take().filter(|probation| self.now < probation.until);

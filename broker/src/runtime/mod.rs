@@ -10,6 +10,7 @@ mod instance;
 mod remote;
 mod report;
 mod runner;
+mod status;
 mod taps;
 
 use std::collections::HashMap;
@@ -78,7 +79,7 @@ pub struct Broker {
 struct Agenda {
     faulted: Vec<RunnerId>,
     unsent: Vec<RunnerId>,
-    health_changed: bool,
+    reports_due: bool,
 }
 
 impl Broker {
@@ -162,7 +163,7 @@ impl Broker {
                 CHANGES => {}
                 RECOVERIES => self.begin_recoveries(),
                 TAPS => self.flush_subscriptions(),
-                REPORTS => self.agenda.health_changed = true,
+                REPORTS => self.agenda.reports_due = true,
                 _ => self.wake(RunnerId::of(owner), wakeup),
             }
         }
@@ -179,7 +180,7 @@ impl Broker {
         self.handle_faults();
         self.advance_changes();
         self.pass_notices();
-        if std::mem::take(&mut self.agenda.health_changed) {
+        if std::mem::take(&mut self.agenda.reports_due) {
             self.publish_reports();
         }
         for id in std::mem::take(&mut self.agenda.unsent) {
@@ -286,6 +287,6 @@ impl Broker {
 impl Agenda {
     #[inline]
     fn is_due(&self) -> bool {
-        self.health_changed || !self.faulted.is_empty() || !self.unsent.is_empty()
+        self.reports_due || !self.faulted.is_empty() || !self.unsent.is_empty()
     }
 }

@@ -134,7 +134,7 @@ impl Outside for Surroundings<'_> {
             }
             Report::Closed(name) => return self.instance.kept.retain(|kept| kept.name != name),
             Report::Health(health) => {
-                self.agenda.health_changed = true;
+                self.agenda.reports_due = true;
                 return self.instance.set_health(health);
             }
             // The first fault is the cause; the end of the link only follows from it.

@@ -103,6 +103,7 @@ impl Broker {
         self.taps.listeners.insert(node, Tap { ticket, ports, batches: sender, dropped: 0 });
         self.router.set_open(node, true);
         self.retap();
+        self.agenda.reports_due = true;
         Ok(Subscription { batches, handle: self.handle(), node, ticket })
     }
 

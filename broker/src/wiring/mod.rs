@@ -21,6 +21,9 @@ use crate::types::{Catalog, Schemas};
 use crate::worker::Order;
 use crate::{OWN_INSTANCE, Result, Text};
 
+/// As a route's `from`: every output.
+pub const WILDCARD: &str = "*";
+
 /// Instances with their ports, and the routes between them.
 #[derive(Clone)]
 pub struct Wiring {
@@ -97,6 +100,9 @@ pub struct Route {
     pub to: PortName,
     /// How messages wait.
     pub policy: Policy,
+    /// Whether it is one of those that `from: "*"` stands for. They only watch: plugins are not
+    /// told of them, and a swap may drop their outputs.
+    pub wildcard: bool,
 }
 
 /// What an instance is to run, in place of the file that its table names.
@@ -161,6 +167,20 @@ impl Wiring {
         }
     }
 
+    /// Every instance's outputs, and then the broker's own.
+    pub fn outputs(&self) -> impl Iterator<Item = PortName> {
+        self.instances.iter().map(Entry::name).chain([OWN_INSTANCE]).flat_map(|instance| {
+            let outputs =
+                self.ports(instance).unwrap_or_default().iter().filter(|port| port.is_output());
+            outputs.map(|port| PortName { instance: instance.into(), port: port.name.clone() })
+        })
+    }
+
+    /// The routes as they are written: each by itself, and those of one `*` together.
+    pub fn written_routes(&self) -> impl Iterator<Item = &[Route]> {
+        self.routes.chunk_by(|one, next| one.wildcard && next.wildcard && one.to == next.to)
+    }
+
     /// The port written as `INSTANCE.PORT`.
     pub fn port(&self, text: &str) -> Result<(PortName, &Port)> {
         routes::resolve(self, text, None).map_err(|(why, help)| refused!("{}; {help}", Text(why)))
@@ -207,6 +227,13 @@ impl Spec {
     }
 }
 
+impl Route {
+    /// Its `from` in the table.
+    pub fn written_from(&self) -> String {
+        if self.wildcard { WILDCARD.to_owned() } else { self.from.to_string() }
+    }
+}
+
 impl About {
     pub(crate) fn of(code: Code) -> Self {
         let [description, compiler, example, schema] =
@@ -223,6 +250,6 @@ impl std::fmt::Display for PortName {
 
 impl std::fmt::Display for Route {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(out, "{} -> {}", self.from, self.to)
+        write!(out, "{} -> {}", self.written_from(), self.to)
     }
 }

@@ -5,22 +5,24 @@ use std::sync::LazyLock;
 
 use robot_broker_abi as abi;
 use robot_broker_host::{MessageType, Port};
-use robot_broker_messages::{Typed, broker::Health};
+use robot_broker_messages::Typed;
+use robot_broker_messages::broker::{Health, Status};
 use robot_broker_text::{Problem, suggest};
 
-use super::{PortName, Route, Wiring};
+use super::{PortName, Route, WILDCARD, Wiring};
 use crate::OWN_INSTANCE;
+use crate::router::{Policy, Queue};
 use crate::table::Located;
 use crate::types::Comparer;
 
 /// The broker's own outputs.
-pub(super) static OWN_PORTS: LazyLock<[Port; 1]> = LazyLock::new(|| {
-    fn output<T: Typed>(name: &str) -> Port {
+pub(super) static OWN_PORTS: LazyLock<[Port; 2]> = LazyLock::new(|| {
+    fn output<T: Typed>(name: &str, flags: u32) -> Port {
         let message_type = MessageType { name: T::NAME.into(), descriptor: T::DESCRIPTOR.into() };
-        let flags = abi::Port::OUTPUT | abi::Port::RETAINED;
+        let flags = abi::Port::OUTPUT | flags;
         Port { name: name.into(), flags, message_type: Some(message_type), reply: None }
     }
-    [output::<Health>("health")]
+    [output::<Health>("health", abi::Port::RETAINED), output::<Status>("status", 0)]
 });
 
 type Resolved<'a> = (&'a Located, PortName, &'a Port);
@@ -29,10 +31,11 @@ pub(super) fn check(wiring: &Wiring, problems: &mut Vec<Problem>) -> Vec<Route> 
     let names = wiring.table.instances.iter().map(|instance| instance.name.text.as_str());
     let undescribed: HashSet<&str> = names.filter(|name| wiring.get(name).is_none()).collect();
     let (mut comparer, mut seen, mut routes) = (Comparer::default(), HashSet::new(), Vec::new());
+    let mut wildcards = Vec::new();
     for entry in &wiring.table.routes {
         let [from, to] = [(&entry.from, true), (&entry.to, false)].map(|(ends, output)| {
             let mut resolved: Vec<Resolved> = Vec::new();
-            for end in ends {
+            for end in ends.iter().filter(|end| !output || end.text != WILDCARD) {
                 // An instance that could not be described has its own error, and unknown ports.
                 if end.text.split_once('.').is_some_and(|(name, _)| undescribed.contains(name)) {
                     continue;
@@ -47,10 +50,14 @@ pub(super) fn check(wiring: &Wiring, problems: &mut Vec<Problem>) -> Vec<Route> 
         if !check_directions(wiring, &from, &to, problems) {
             continue;
         }
+        if entry.from.iter().any(|end| end.text == WILDCARD) {
+            wildcards.extend(to.iter().map(|to| (routes.len(), to.clone(), entry.policy)));
+        }
         for ((_, from, output), (place, to, input)) in
             from.iter().flat_map(|from| to.iter().map(move |to| (from, to)))
         {
-            let route = Route { from: from.clone(), to: to.clone(), policy: entry.policy };
+            let route =
+                Route { from: from.clone(), to: to.clone(), policy: entry.policy, wildcard: false };
             let mut problem =
                 |why, help: &str| problems.push(Problem::new(place.span.clone(), why, help));
             if !seen.insert((from.clone(), to.clone())) {
@@ -66,7 +73,39 @@ pub(super) fn check(wiring: &Wiring, problems: &mut Vec<Problem>) -> Vec<Route> 
             routes.push(route);
         }
     }
+    // Last first, so that each goes where it was written.
+    for (at, to, policy) in wildcards.into_iter().rev() {
+        match expand(wiring, &to, policy, &mut seen) {
+            Ok(expanded) => drop(routes.splice(at..at, expanded)),
+            Err((why, help)) => problems.push(Problem::new(to.0.span.clone(), why, help)),
+        }
+    }
     routes
+}
+
+/// A route from every output of every other instance that has none to `to` yet.
+fn expand(
+    wiring: &Wiring,
+    (_, to, input): &Resolved,
+    policy: Policy,
+    seen: &mut HashSet<(PortName, PortName)>,
+) -> Result<Vec<Route>, (String, &'static str)> {
+    let every = PortName { instance: WILDCARD.into(), port: String::new() };
+    if let Some(only) = &input.message_type {
+        return Err((
+            format!("`*` has every type, and `{to}` takes only `{}`", only.name),
+            "name the outputs",
+        ));
+    } else if let Queue::Backpressure(_) = policy.queue {
+        return Err((format!("`{to}` could stop every output"), "choose a queue that drops"));
+    } else if !seen.insert((every, to.clone())) {
+        return Err((format!("the route * -> {to} is given twice"), "remove one"));
+    }
+    let others = wiring
+        .outputs()
+        .filter(|from| from.instance != to.instance && from.instance != OWN_INSTANCE);
+    let new = others.filter(|from| !seen.contains(&(from.clone(), to.clone())));
+    Ok(new.map(|from| Route { from, to: to.clone(), policy, wildcard: true }).collect())
 }
 
 fn check_directions(

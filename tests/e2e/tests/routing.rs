@@ -117,3 +117,30 @@ fn last_words_are_delivered_at_shutdown_from_every_placement() {
         );
     }
 }
+
+#[test]
+fn a_wildcard_watches_every_output_through_reloads_and_counts_as_one_route() {
+    let mut robot = Simulation::start(
+        r#"(plugins: {"a": (plugin: "lab"), "eye": (plugin: "lab", config: (custom: "lab.Note"))},
+            routes: [(from: "*", to: "eye.any"), (from: "a.tick", to: "eye.any")])"#,
+    );
+    let (seen, status) = (robot.tap("eye.any"), robot.tap("broker.status"));
+    robot.publish("a.in", json!({"n": 1}));
+    robot.publish("eye.in", json!({"n": 2}));
+    robot.folder.edit(r#""a": ("#, r#""b": (plugin: "lab"), "a": ("#);
+    assert_eq!(robot.reload().unwrap().changes.len(), 1);
+    robot.publish("b.order", json!({"text": "announce", "n": 3}));
+    assert_eq!(numbers(&robot.take(&seen)), [1, 3]);
+    assert_eq!(robot.status().routes.len(), 2);
+
+    robot.advance(1000);
+    let status = robot.take(&status);
+    assert_eq!(status.len(), 5);
+    assert_eq!(
+        json!(["from", "delivered"].map(|key| &status[4]["routes"][0][key])),
+        json!(["*", "2"])
+    );
+
+    robot.folder.edit(r#""*", to: "eye.any""#, r#""*", to: "eye.in""#);
+    e2e::assert_says(&robot.reload().unwrap_err().to_string(), &["`eye.in` takes only `lab.Note`"]);
+}

@@ -144,6 +144,7 @@ impl Plugin for Lab {
         }
         let custom = config.custom.as_ref().map(|name| {
             let found = setup.find_type(name).ok_or(format!("unknown type `{name}`"))?;
+            setup.port("any").raw_input(&MessageType::ANY);
             Ok::<_, String>((
                 setup.port("custom_in").raw_input(&found),
                 setup.port("custom_out").raw_output(&found),

@@ -1,12 +1,6 @@
 # Shared by the scripts that try the broker as it is installed. They run from the checkout's root.
 
-# Installs the Debian packages that are missing.
-need() {
-    if ! dpkg-query --show --showformat '${db:Status-Status}\n' "$@" 2> /dev/null | grep -c '^installed$' | grep -qx $#; then
-        apt-get -qq update
-        DEBIAN_FRONTEND=noninteractive apt-get -qq install --yes --no-install-recommends "$@" > /dev/null
-    fi
-}
+. tests/interop/prepare.sh
 
 fail() {
     echo "FAILED: $*" >&2
@@ -30,7 +24,15 @@ says() {
 work=$(mktemp -d)
 broker_pid=
 export BROKER_CONTROL=$work/control.sock
-trap 'status=$?; [ -z "$broker_pid" ] || kill -9 "$broker_pid"; [ $status = 0 ] || cat "$work/broker.log" >&2; rm -rf "$work"' EXIT
+# A script may define this again.
+clean_up() { :; }
+finish() {
+    if [ $? != 0 ] && [ -f "$work/broker.log" ]; then cat "$work/broker.log" >&2; fi
+    if [ -n "$broker_pid" ]; then kill -9 "$broker_pid" || true; fi
+    clean_up
+    rm -rf "$work"
+}
+trap finish EXIT
 
 # Starts the `broker` of the PATH, and waits until it answers.
 start_broker() {
