@@ -86,6 +86,15 @@ impl Broker {
     /// Sends a request of the control protocol, which must succeed.
     pub fn ask(&mut self, request: Value) -> Value {
         self.control.get_mut().write_all(format!("{request}\n").as_bytes()).unwrap();
+        self.read(&request)
+    }
+
+    /// The next line of a subscription, which takes the connection for good.
+    pub fn next_message(&mut self) -> Value {
+        self.read(&json!("a subscription"))
+    }
+
+    fn read(&mut self, request: &Value) -> Value {
         let mut line = String::new();
         self.control.read_line(&mut line).unwrap();
         let mut response: Value = serde_json::from_str(&line).unwrap_or_default();
