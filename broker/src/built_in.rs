@@ -19,4 +19,5 @@ pub static PLUGINS: &[&Table] = &[
     table::<plugin_mux::Mux>(),
     table::<plugin_ros1::Ros1>(),
     table::<plugin_transform::Transform>(),
+    table::<plugin_web::Web>(),
 ];

@@ -21,14 +21,17 @@ impl Folder {
 
     /// A copy of `config/` whose table is its file `name`, after each replacement. Use those to
     /// move fixed ports to port 0 or to a test's own sockets. ModRob modules, which share one
-    /// port, get a loopback subnet of their own.
+    /// port, get a loopback subnet of their own, and the page gets a free port.
     #[track_caller]
     pub fn example(name: &str, replacements: &[(&str, &str)]) -> Self {
         let config = repository().join("config");
         let folder = Self::with("");
         copy_all(&config, folder.0.path());
         let table = fs::read_to_string(config.join(name)).unwrap();
-        folder.write("robot.ron", table.replace("127.0.0.0/24", &own_subnet()));
+        folder.write(
+            "robot.ron",
+            table.replace("127.0.0.0/24", &own_subnet()).replace(":8717", ":0"),
+        );
         replacements.iter().for_each(|(old, new)| folder.edit(old, new));
         folder
     }

@@ -1,0 +1,3 @@
+//! Builds `libweb.so`.
+
+robot_broker_plugin::export!(plugin_web::Web);
