@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use robot_broker_plugin::Result;
 use robot_broker_plugin::messages::Typed;
-use robot_broker_values::{from_json, ros_name, to_json};
+use robot_broker_values::{from_json, rostype, to_json};
 
 use crate::descriptor::{Descriptor, Parameter};
 use crate::{Module, Returned, Scope};
@@ -29,7 +29,7 @@ macro_rules! arity {
     ($($T:ident $at:tt),*) => {
         impl<$($T: Typed),*> Values for ($($T,)*) {
             fn rostypes() -> Vec<String> {
-                vec![$(ros_name($T::NAME)),*]
+                vec![$(rostype::<$T>()),*]
             }
 
             fn into_json(self) -> Vec<String> {

@@ -26,7 +26,7 @@ use prost_reflect::DynamicMessage;
 pub use read::read;
 use robot_broker_plugin::messages::Typed;
 pub use syntax::parse;
-pub use types::{Types, descriptor_of, ros_name};
+pub use types::{Types, descriptor_of, ros_name, rostype};
 pub use write::write;
 
 /// Reads a message. The error names the field or the column.

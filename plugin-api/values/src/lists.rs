@@ -1,7 +1,6 @@
-use robot_broker_plugin::messages::Typed;
 use serde::{Deserialize, Serialize};
 
-use crate::{Types, ros_name, to_json};
+use crate::Types;
 
 /// Named values as three lists. As JSON, this is what ROS modules publish as a result.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,13 +17,6 @@ impl Lists {
     /// Reads a ROS module's result. Other keys are ignored.
     pub fn from_json(text: &str) -> Result<Self, String> {
         serde_json::from_str(text).map_err(|error| format!("malformed result: {error}"))
-    }
-
-    /// Appends a value.
-    pub fn push<T: Typed>(&mut self, name: &str, value: &T) {
-        self.names.push(name.to_owned());
-        self.rostypes.push(ros_name(T::NAME));
-        self.msgs.push(to_json(value));
     }
 
     /// Each value's name, type and text.

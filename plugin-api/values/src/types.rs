@@ -50,10 +50,19 @@ pub fn descriptor_of(message_type: &MessageType) -> Option<MessageDescriptor> {
     DescriptorPool::decode(&*message_type.descriptor).ok()?.get_message_by_name(&message_type.name)
 }
 
+/// Types that were generated together share a descriptor, which is read once.
 pub(crate) fn generated<T: Typed>() -> MessageDescriptor {
-    static KNOWN: Mutex<BTreeMap<&str, MessageDescriptor>> = Mutex::new(BTreeMap::new());
-    let find = || descriptor_of(&MessageType::of::<T>()).expect("a type is in its own descriptor");
-    KNOWN.lock().unwrap_or_else(PoisonError::into_inner).entry(T::NAME).or_insert_with(find).clone()
+    static POOLS: Mutex<BTreeMap<&[u8], DescriptorPool>> = Mutex::new(BTreeMap::new());
+    let read = || DescriptorPool::decode(T::DESCRIPTOR).expect("a generated descriptor is valid");
+    let mut pools = POOLS.lock().unwrap_or_else(PoisonError::into_inner);
+    let pool = pools.entry(T::DESCRIPTOR).or_insert_with(read);
+    pool.get_message_by_name(T::NAME).expect("a type is in its own descriptor")
+}
+
+/// The ROS name of a generated type. This also reads its definition, which takes a while the first
+/// time: call it from `Plugin::new`, and later conversions do not hold the loop.
+pub fn rostype<T: Typed>() -> String {
+    ros_name(generated::<T>().full_name())
 }
 
 /// The types that values may have.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use robot_broker_plugin::log::warn;
-use robot_broker_plugin::{Context, Counter, Setup, Time};
+use robot_broker_plugin::{CallId, Context, Counter, Setup, Time};
 use serde::{Deserialize, Serialize};
 
 use crate::lane::{Asker, Flight, Lane, MAX_WAITING, Question};
@@ -88,6 +88,17 @@ impl Client {
     pub fn abandon(&mut self, why: &str) {
         let modules: Vec<u8> = self.progress.lanes.keys().copied().collect();
         modules.into_iter().for_each(|module| self.abandon_module(module, why));
+    }
+
+    /// Answers a read that is in no lane.
+    pub fn fail_call(&mut self, call: Option<CallId>, why: &str) {
+        self.readings
+            .push((Asker::Caller(call), Reading { error: why.into(), ..Reading::default() }));
+    }
+
+    /// The call ids of the reads that are open.
+    pub fn owed(&self) -> Vec<CallId> {
+        self.progress.lanes.values().flat_map(Lane::calls).collect()
     }
 
     pub fn is_discovering(&self) -> bool {

@@ -53,6 +53,15 @@ impl Lane {
         }
     }
 
+    /// The call ids of its reads.
+    pub fn calls(&self) -> impl Iterator<Item = CallId> {
+        let flying = self.flight.iter().map(|flight| &flight.question);
+        flying.chain(&self.waiting).filter_map(|question| match question {
+            Question::Read { asker: Asker::Caller(call), .. } => *call,
+            _ => None,
+        })
+    }
+
     pub fn into_questions(self) -> impl Iterator<Item = Question> {
         self.flight.map(|flight| flight.question).into_iter().chain(self.waiting)
     }

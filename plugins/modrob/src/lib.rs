@@ -37,6 +37,9 @@ pub use subnet::Subnet;
 robot_broker_plugin::include_messages!();
 
 const STATE_VERSION: u32 = 1;
+/// A checkpoint holds only the reads that are owed a reply. An old list of devices could let
+/// through a request that crashes today's module.
+const CHECKPOINT_VERSION: u32 = 2;
 /// With this many callers waiting for a discovery, further ones wait in their routes.
 const MAX_DISCOVERY_CALLERS: usize = 64;
 
@@ -46,6 +49,7 @@ pub struct Modrob {
     client: Client,
     desk: Desk,
     published: Option<Topology>,
+    checkpointed: Option<Vec<CallId>>,
     discovery: Timer,
     deadline: Timer,
     skipped_polls: Counter,
@@ -86,6 +90,7 @@ impl Plugin for Modrob {
             client: Client::new(config, setup),
             desk: Desk::default(),
             published: None,
+            checkpointed: None,
             discovery: setup.timer("discovery"),
             deadline: setup.timer("deadline"),
             skipped_polls: setup.counter("skipped_polls"),
@@ -93,8 +98,11 @@ impl Plugin for Modrob {
     }
 
     fn restore(&mut self, saved: &Saved) -> Result {
-        // An old list of devices could let through a request that crashes today's module.
-        if saved.is_live() {
+        if saved.version() == CHECKPOINT_VERSION {
+            for call in saved.read::<Vec<CallId>>(CHECKPOINT_VERSION)? {
+                self.client.fail_call(Some(call), "`modrob` was restarted");
+            }
+        } else if saved.is_live() {
             let (progress, desk): (Progress, Desk) = saved.read(STATE_VERSION)?;
             self.client.restore(progress);
             self.desk = desk;
@@ -121,9 +129,7 @@ impl Plugin for Modrob {
             self.client.read(cx, read, Asker::Caller(message.call()));
             self.hand_out_readings(cx);
         } else if message.port() == self.ports.read {
-            let error = "the request is no valid modrob.Read".to_owned();
-            let reading = Reading { error, ..Reading::default() };
-            self.client.readings.push((Asker::Caller(message.call()), reading));
+            self.client.fail_call(message.call(), "the request is no valid modrob.Read");
         } else if let Some(write) = self.ports.write.read(cx, message) {
             self.write(cx, message, (write.module, write.device), &write.data);
         } else if self.ports.discover.read(cx, message).is_some() {
@@ -145,6 +151,10 @@ impl Plugin for Modrob {
             self.desk.due = false;
             self.desk.callers.append(&mut self.desk.next_callers);
             self.client.discover(cx);
+        }
+        let owed = self.client.owed();
+        if self.checkpointed.as_ref() != Some(&owed) {
+            cx.checkpoint(CHECKPOINT_VERSION, self.checkpointed.insert(owed));
         }
         self.hand_out_readings(cx);
         match self.client.tidy(cx) {

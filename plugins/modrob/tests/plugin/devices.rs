@@ -149,6 +149,18 @@ fn a_reload_to_another_subnet_and_a_stop_answer_open_reads() {
 }
 
 #[test]
+fn a_restart_answers_the_open_read_once() {
+    let mut rig = Rig::discovered(ARM, "");
+    assert_eq!(rig.read(132, 1).data, [9]);
+    rig.host.call("read", &Read { module: 131, device: 1 });
+    for expected in [&["`modrob` was restarted"][..], &[]] {
+        rig.host.restart().unwrap();
+        let errors = rig.host.take::<Reading>("reading").into_iter().map(|reading| reading.error);
+        assert_eq!(Vec::from_iter(errors), expected);
+    }
+}
+
+#[test]
 fn a_reply_waits_for_room() {
     let mut rig = Rig::discovered(ARM, "");
     rig.host.set_room("reading", 0);
