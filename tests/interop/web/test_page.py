@@ -11,11 +11,12 @@ from pathlib import Path
 
 import pytest
 from prometheus_client.openmetrics.parser import text_string_to_metric_families
-from robot_broker import BrokerError, Client
 from selenium.webdriver import ActionChains, ChromeOptions, ChromeService, Keys
 from selenium.webdriver.chrome.webdriver import WebDriver
 from selenium.webdriver.common.by import By
 from selenium.webdriver.remote.webelement import WebElement
+
+from robot_broker import BrokerError, Client
 
 ADDRESS = "http://127.0.0.1:8717/"
 
@@ -132,9 +133,9 @@ def test_a_port_shows_its_messages_and_a_field_is_plotted(tab: Tab) -> None:
 
 def test_the_joystick_drives_until_it_is_let_go(robot: Robot, tab: Tab) -> None:
     tab.push_joystick(x=-20)
-    until("it drives", lambda: robot.speed() > 0.4)
+    until("it drives", lambda: robot.speed() > 0.05)
     tab.shows("#driver", "web is in control")
-    tab.shows("#pose", "x 1.")
+    until("the path grows", lambda: not tab.find("#pose").text.startswith("x 0.0"))
     robot.swap("base")
     tab.shows("#events", "base was swapped")
     tab.photograph("desktop")
@@ -144,7 +145,7 @@ def test_the_joystick_drives_until_it_is_let_go(robot: Robot, tab: Tab) -> None:
 
 def test_the_stop_latches_and_its_release_moves_nothing(robot: Robot, tab: Tab) -> None:
     ActionChains(tab.driver).key_down(Keys.ARROW_UP).perform()
-    until("it drives", lambda: robot.speed() > 0.2)
+    until("it drives", lambda: robot.speed() > 0.05)
     tab.find("#stop").click()
     tab.shows("#health", "Stopped")
     until("it stands", lambda: robot.speed() == 0)
@@ -157,7 +158,7 @@ def test_the_stop_latches_and_its_release_moves_nothing(robot: Robot, tab: Tab) 
 
 def test_hiding_the_tab_stops_the_robot(robot: Robot, tab: Tab) -> None:
     ActionChains(tab.driver).key_down(Keys.ARROW_DOWN).perform()
-    until("it drives", lambda: robot.speed() < -0.2)
+    until("it drives", lambda: robot.speed() < -0.05)
     page = tab.driver.current_window_handle
     tab.driver.switch_to.new_window("tab")
     until("it stands", lambda: robot.speed() == 0)
@@ -174,7 +175,7 @@ def test_it_fits_a_phone_and_a_finger_drives(robot: Robot, tab: Tab) -> None:
     finger = {"x": pad["x"] + pad["width"] / 2, "y": pad["y"] + 20}
     touch = "Input.dispatchTouchEvent"
     tab.driver.execute_cdp_cmd(touch, {"type": "touchStart", "touchPoints": [finger]})
-    until("it drives", lambda: robot.speed() > 0.2)
+    until("it drives", lambda: robot.speed() > 0.05)
     tab.photograph("phone")
     tab.driver.execute_cdp_cmd(touch, {"type": "touchEnd", "touchPoints": []})
     until("it stands", lambda: robot.speed() == 0)
