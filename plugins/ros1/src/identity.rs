@@ -68,6 +68,15 @@ impl Identity {
         format!("/{}", parts.join("/"))
     }
 
+    /// Whether the master seems to be on another machine, whose nodes could not reach this one.
+    pub fn is_out_of_reach(&self) -> bool {
+        let is_local = |host: &str| {
+            let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
+            host == "localhost" || address.is_ok_and(|address| address.is_loopback())
+        };
+        is_local(&self.host) && !is_local(self.master.host())
+    }
+
     /// `http` for the node's API, `rosrpc` for its services.
     pub fn uri(&self, scheme: &str) -> String {
         let (host, port) = (&self.host, self.port);

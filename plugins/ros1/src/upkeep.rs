@@ -119,8 +119,14 @@ impl Ros1 {
         } else if let Some(trouble) = &self.master.trouble {
             let why = format!("waiting for the ROS master at {}: {trouble}", self.identity.master);
             cx.set_health(Health::Unhealthy(&why));
+        } else if let Some(mismatch) = self.subscriptions.mismatch() {
+            cx.set_health(Health::Warning(mismatch));
+        } else if self.identity.is_out_of_reach() {
+            cx.set_health(Health::Warning(
+                "only nodes on this machine can reach this one; for others, set ROS_IP or `host`",
+            ));
         } else {
-            cx.set_health(self.subscriptions.mismatch().map_or(Health::Ok, Health::Warning));
+            cx.set_health(Health::Ok);
         }
     }
 }

@@ -132,6 +132,16 @@ class Tables(unittest.TestCase):
                 self.assertIn("http://localhost:", tool("rosnode", "info", "/moma_driver"))
             self.assertNotIn("/moma_driver", str(master_state()))
 
+    def test_a_master_elsewhere_brings_advice_to_set_an_address(self) -> None:
+        tool("ip", "address", "replace", "10.99.0.1/32", "dev", "lo")
+        del os.environ["ROS_IP"]
+        os.environ["ROS_MASTER_URI"] = "http://10.99.0.1:11412"
+        elsewhere = {**os.environ, "ROS_IP": "10.99.0.1"}
+        self.enterContext(running("rosmaster", "--core", "-p", "11412", env=elsewhere))
+        with broker(self.folder / "moma.ron") as robot:
+            until("it has joined", lambda: robot.counter("ros", "registrations"))
+            self.assertIn("set ROS_IP", robot.instance("ros")["health"])
+
     def test_a_coordinator_stores_a_result_and_the_broker_calls_a_module(self) -> None:
         with master(), broker(self.folder / "markovito.ron") as robot:
             with node("coordinator") as said:

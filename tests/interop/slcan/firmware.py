@@ -28,6 +28,9 @@ BASE = """Robot(plugins: {
     "base": (plugin: "base_driver", config: (silence_ms: 60000, timeout_ms: 60000)),
 }, routes: [(from: "can.base_rx", to: "base.can_rx"), (from: "base.can_tx", to: "can.base_tx")])"""
 
+SIMULATOR = """Robot(plugins: {"sim": (plugin: "moma_sim", config: (
+    bus: Slcan(path: "broker", bitrate: 500000), period_ms: 200, watchdog_ms: 60000))}, routes: [])"""
+
 
 class Firmware:
     def __init__(self, bus: can.BusABC) -> None:
@@ -99,6 +102,18 @@ class Slcan(unittest.TestCase):
                 )
                 self.assertEqual(firmware.receive(0x10), (9, b"hi"))
             until("the loss shows", lambda: robot.instance("can")["state"] == "unhealthy")
+
+    def test_the_simulator_obeys_and_reports_on_a_serial_line(self) -> None:
+        self.table.write_text(SIMULATOR)
+        with adapter(self.folder) as firmware, broker(self.table):
+            firmware.bus.set_filters([{"can_id": 0x11, "can_mask": 0x7FF}])
+            self.assertEqual(firmware.receive(0x11)[0], 2)
+            firmware.send(0x10, 0, 1, protoc("--encode=moma.BaseVelocity", b"linear: 0.25"))
+
+            def state() -> bytes:
+                return protoc("--decode=moma.BaseState", firmware.receive(0x11)[1])
+
+            until("it drives", lambda: b"linear: 0.25" in state())
 
     def test_the_base_is_commanded_and_gets_zero_at_shutdown(self) -> None:
         self.table.write_text(BASE)
