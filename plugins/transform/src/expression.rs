@@ -8,6 +8,7 @@ use prost_reflect::{Kind, MessageDescriptor, Value};
 use robot_broker_plugin::text::suggest;
 
 use crate::config::Mistake;
+use crate::direct::Reader;
 use crate::operand::Operand;
 use crate::operators::{FOLDED_FUNCTIONS, Operators, UNARY_FUNCTIONS};
 
@@ -21,6 +22,8 @@ const SYNTAX: &str =
 pub(crate) struct Expression {
     compiled: FlatEx<f64, Operators>,
     operands: Vec<Operand>,
+    /// One for each operand, if all can be read in place.
+    readers: Option<Vec<Reader>>,
 }
 
 impl Expression {
@@ -43,7 +46,23 @@ impl Expression {
         rewriter.run()?;
         let compiled = FlatEx::parse(&rewriter.out)
             .map_err(|_| Mistake::new(format!("cannot make sense of `{text}`"), SYNTAX))?;
-        Ok(Self { compiled, operands: rewriter.operands })
+        let reader = |operand: &Operand| operand.path().reader();
+        let readers = rewriter.operands.iter().map(reader).collect();
+        Ok(Self { compiled, operands: rewriter.operands, readers })
+    }
+
+    /// Whether it reads anything. `None` if it cannot do so in place.
+    pub fn reads_in_place(&self) -> Option<bool> {
+        self.readers.as_ref().map(|readers| !readers.is_empty())
+    }
+
+    /// The value over an encoded message. `None` leaves it to [`Self::evaluate`] to say why not.
+    pub fn evaluate_in_place(&self, encoded: &[u8]) -> Option<f64> {
+        let (readers, mut values) = (self.readers.as_ref()?, [0.0; MAX_OPERANDS]);
+        for (value, reader) in values.iter_mut().zip(readers) {
+            *value = reader.read(encoded).ok()?;
+        }
+        self.compiled.eval(&values[..readers.len()]).ok().filter(|result| result.is_finite())
     }
 
     /// The value, or why there is no finite one.

@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod config;
+mod direct;
 mod expression;
 mod operand;
 mod operators;
@@ -13,7 +14,6 @@ mod rule;
 use std::collections::BTreeMap;
 
 pub use config::{Config, Recipe};
-use prost_reflect::prost::Message as _;
 use prost_reflect::{DynamicMessage, MessageDescriptor, Value};
 use robot_broker_plugin::log::warn;
 use robot_broker_plugin::text::suggest;
@@ -104,27 +104,31 @@ impl Plugin for Transform {
         let Some(source) = self.sources.iter().find(|source| message.port() == source.input) else {
             return Ok(());
         };
-        let input = match DynamicMessage::decode(source.descriptor.clone(), message.payload()) {
-            Ok(input) => Value::Message(input),
-            Err(error) => {
-                cx.malformed(&source.message_type.name, error);
-                return Ok(());
-            }
-        };
+        let mut decoded = None;
         for (name, output, rule) in &source.outputs {
-            match rule.apply(&input) {
+            let outcome = match rule.apply_in_place(message.payload(), &mut self.encoded) {
+                Some(true) => Ok(Outcome::Built),
+                Some(false) => Ok(Outcome::Skipped),
+                None => {
+                    let decode = || {
+                        DynamicMessage::decode(source.descriptor.clone(), message.payload())
+                            .map(Value::Message)
+                    };
+                    match decoded.get_or_insert_with(decode) {
+                        Ok(input) => rule.apply(input, &mut self.encoded),
+                        Err(error) => {
+                            cx.malformed(&source.message_type.name, error);
+                            break;
+                        }
+                    }
+                }
+            };
+            match outcome {
                 Ok(Outcome::Skipped) => cx.count(self.skipped),
                 Ok(Outcome::Unchanged) => {
                     _ = cx.publish_bytes(*output, message.call(), message.payload())
                 }
-                Ok(Outcome::Built(built)) => {
-                    self.encoded.clear();
-                    built
-                        .as_message()
-                        .into_iter()
-                        .for_each(|built| built.encode_raw(&mut self.encoded));
-                    cx.publish_bytes(*output, message.call(), &self.encoded);
-                }
+                Ok(Outcome::Built) => _ = cx.publish_bytes(*output, message.call(), &self.encoded),
                 Err(why) => {
                     cx.count(self.failed);
                     warn!("published nothing on `{name}`: {why}");

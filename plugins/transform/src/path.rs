@@ -2,10 +2,12 @@
 
 use std::borrow::Cow;
 
+use prost_reflect::prost::encoding::WireType;
 use prost_reflect::{DynamicMessage, FieldDescriptor, Kind, MapKey, MessageDescriptor, Value};
 use robot_broker_plugin::text::suggest;
 
 use crate::config::Mistake;
+use crate::direct::{Hop, Reader};
 use crate::packed::MAX_OFFSET;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -100,6 +102,33 @@ impl Path {
                 (Kind::Message(a), Kind::Message(b)) => a.full_name() == b.full_name(),
                 (a, b) => a == b,
             }
+    }
+
+    /// Whether it is a double, if it is a float of either size.
+    pub fn is_double(&self) -> Option<bool> {
+        (self.holds(&Kind::Float) || self.holds(&Kind::Double)).then(|| self.kind == Kind::Double)
+    }
+
+    /// A way to read it in place, if it is a float in plain fields or a map of floats.
+    pub fn reader(&self) -> Option<Reader> {
+        let wire_type =
+            if self.is_double()? { WireType::SixtyFourBit } else { WireType::ThirtyTwoBit };
+        let hop = |(at, step): (usize, &Step)| match step {
+            // A oneof's other fields unset this one, and proto2 has defaults of its own.
+            Step::Field(field) if field.containing_oneof().is_some() => None,
+            Step::Field(field)
+                if field.supports_presence() && field.kind().as_message().is_none() =>
+            {
+                None
+            }
+            Step::Field(field) => Some(Hop::Field(field.number())),
+            Step::Key(key, _) if at + 1 == self.steps.len() => Some(Hop::Key(key.as_str()?.into())),
+            Step::Key(..) | Step::Index(..) => None,
+        };
+        Some(Reader {
+            hops: self.steps.iter().enumerate().map(hop).collect::<Option<_>>()?,
+            wire_type,
+        })
     }
 
     /// Unset fields give their defaults. `None` if an index or a key is missing.

@@ -1,10 +1,12 @@
 //! One output: its condition and its fields.
 
+use prost_reflect::prost::Message;
 use prost_reflect::{DynamicMessage, Kind, MessageDescriptor, Value};
 use robot_broker_plugin::Setup;
 
 use crate::Recipe;
 use crate::config::Mistake;
+use crate::direct::Slot;
 use crate::expression::{Expression, quoted};
 use crate::operand::Operand;
 use crate::path::Path;
@@ -32,13 +34,16 @@ pub(crate) struct Rule {
     blank: Option<Value>,
     when: Option<Expression>,
     assignments: Vec<Assignment>,
+    /// An encoded output and each assignment's place in it, if all turn floats into floats.
+    template: Option<(Vec<u8>, Vec<Slot>)>,
 }
 
 /// What came of a message.
 pub(crate) enum Outcome {
     Skipped,
     Unchanged,
-    Built(Value),
+    /// The output has been encoded.
+    Built,
 }
 
 impl Rule {
@@ -66,10 +71,28 @@ impl Rule {
         // A whole field is copied before parts of it are computed.
         assignments.sort_by_key(|assignment| matches!(assignment, Assignment::Computed { .. }));
         let blank = output.map(|output| Value::Message(DynamicMessage::new(output.clone())));
-        Self { blank, when, assignments }
+        let template = blank.as_ref().and_then(|blank| template(blank, &assignments));
+        Self { blank, when, assignments, template }
     }
 
-    pub fn apply(&self, input: &Value) -> Result<Outcome, String> {
+    /// Writes the output to `out` without decoding the input, and returns whether the condition
+    /// holds. `None` if that is not possible or anything is wrong: [`Self::apply`] decides then.
+    pub fn apply_in_place(&self, input: &[u8], out: &mut Vec<u8>) -> Option<bool> {
+        let (template, slots) = self.template.as_ref()?;
+        if let Some(when) = &self.when
+            && when.evaluate_in_place(input)? == 0.0
+        {
+            return Some(false);
+        }
+        out.clone_from(template);
+        for (assignment, slot) in self.assignments.iter().zip(slots) {
+            let Assignment::Computed { value, .. } = assignment else { return None };
+            slot.write(out, value.evaluate_in_place(input)?)?;
+        }
+        Some(true)
+    }
+
+    pub fn apply(&self, input: &Value, out: &mut Vec<u8>) -> Result<Outcome, String> {
         if self.when.as_ref().map(|when| when.evaluate(input)).transpose()? == Some(0.0) {
             return Ok(Outcome::Skipped);
         }
@@ -80,8 +103,26 @@ impl Rule {
         for assignment in &self.assignments {
             assignment.apply(input, &mut output)?;
         }
-        Ok(Outcome::Built(output))
+        out.clear();
+        output.as_message().into_iter().for_each(|built| built.encode_raw(out));
+        Ok(Outcome::Built)
     }
+}
+
+fn template(blank: &Value, assignments: &[Assignment]) -> Option<(Vec<u8>, Vec<Slot>)> {
+    let (mut marked, mut sizes, mut reads) = (blank.clone(), Vec::new(), false);
+    for (index, assignment) in assignments.iter().enumerate() {
+        let Assignment::Computed { to, value } = assignment else { return None };
+        reads |= value.reads_in_place()?;
+        sizes.push(to.path().is_double()?);
+        to.write(&mut marked, Slot::marker(index))?;
+    }
+    // An output that reads nothing would not notice an input that is no protobuf at all.
+    let encoded = marked.as_message().filter(|_| reads)?.encode_to_vec();
+    let slots =
+        sizes.into_iter().enumerate().map(|(index, double)| Slot::locate(&encoded, index, double));
+    let slots = slots.collect::<Option<_>>()?;
+    Some((encoded, slots))
 }
 
 impl Assignment {
