@@ -20,6 +20,28 @@ export class Link {
    * @param {(online: boolean) => void} onChange
    */
   constructor(onUpdate, onChange) {
+    /** @type {Update | null} */
+    let waiting = null;
+    let pause = 0;
+    // Drawing is kept apart from receiving, and takes a fifth of the time at most. A slow device
+    // then skips messages; if it fell behind instead, its joystick would be refused as lagging.
+    const draw = () => {
+      const [news, began] = [waiting, performance.now()];
+      waiting = null;
+      if (news) onUpdate(news);
+      // This forces the layout, so that its cost is counted too.
+      void document.body.offsetHeight;
+      pause = Math.min(1000, 4 * (performance.now() - began));
+    };
+    const gather = (/** @type {Update} */ news) => {
+      if (!waiting) setTimeout(draw, pause);
+      const all = [...(waiting?.messages ?? []), ...news.messages];
+      waiting = {
+        ...waiting,
+        ...news,
+        messages: [...new Map(all.map((m) => [m.port, m])).values()],
+      };
+    };
     const connect = () => {
       const socket = new WebSocket(new URL("live", location.href).href.replace(/^http/, "ws"));
       const lost = () => {
@@ -41,7 +63,7 @@ export class Link {
           this.send({ watch: JSON.parse(this.#watched) });
           onChange(true);
         }
-        onUpdate(update);
+        gather(update);
       };
     };
     connect();
