@@ -4,6 +4,7 @@ use robot_broker_plugin::{Table, table};
 
 /// One line for each plugin.
 pub static PLUGINS: &[&Table] = &[
+    table::<plugin_recorder::Recorder>(),
     table::<plugin_udp_module::UdpModule>(),
     table::<plugin_android_tcp::AndroidTcp>(),
     table::<plugin_base_driver::BaseDriver>(),

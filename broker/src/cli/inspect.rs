@@ -5,6 +5,7 @@ use std::path::Path;
 use robot_broker_reflect::MessageDescriptor;
 use robot_broker_reflect::prost_reflect::{FieldDescriptor, Kind};
 
+use super::messages::kind;
 use super::output::{columns, say};
 use super::subject::{Subject, identify};
 use super::{Globals, settings};
@@ -53,17 +54,12 @@ pub(super) fn inspect(subject: &Subject, globals: &Globals) -> Result {
 fn declarations(spec: &Spec) -> Result {
     let description = &spec.description;
     let ports = description.ports.iter().map(|port| {
-        let traits = [
-            Some(if port.is_output() { "output" } else { "input" }.to_owned()),
-            port.is_retained().then(|| "retained".to_owned()),
-            port.is_urgent().then(|| "urgent".to_owned()),
-            port.reply.as_ref().map(|reply| format!("replies on {reply}")),
-        ];
-        let message = port.message_type.as_ref().map_or("any", |of| &of.name);
+        let kind =
+            kind(port.is_output(), port.is_retained(), port.is_urgent(), port.reply.as_deref());
         [
             port.name.clone(),
-            message.to_owned(),
-            traits.into_iter().flatten().collect::<Vec<_>>().join(", "),
+            port.message_type.as_ref().map_or("any", |of| &of.name).to_owned(),
+            kind,
         ]
     });
     say(format_args!("\n{}", columns(["PORT", "TYPE", "KIND"], ports)))?;

@@ -8,29 +8,37 @@ use serde_json::Value;
 
 use super::Globals;
 use super::output::{columns, complain, say};
-use crate::control::{Client, Published, Request};
+use crate::control::{Client, PortInfo, Published, Request};
 use crate::error::{During, refused};
 use crate::{Result, Text};
 
 pub(super) fn list(globals: &Globals) -> Result {
-    let ports: Vec<Value> = globals.client()?.ask(&Request::Ports)?;
-    let rows = ports.iter().map(|port| {
-        let kind = match (port["output"] == true, port["retained"] == true, port["reply"].as_str())
-        {
-            (true, true, _) => "output, retained".to_owned(),
-            (true, false, _) => "output".to_owned(),
-            (false, _, Some(reply)) => format!("input, replies on {reply}"),
-            (false, _, None) => "input".to_owned(),
-        };
-        let text = |key: &str| port[key].as_str().unwrap_or("any").to_owned();
-        [text("port"), text("type"), kind]
+    let ports: Vec<PortInfo> = globals.client()?.ask(&Request::Ports { descriptors: false })?;
+    let rows = ports.into_iter().map(|port| {
+        let kind = kind(port.output, port.retained, port.urgent, port.reply.as_deref());
+        [port.port, port.message_type.unwrap_or("any".to_owned()), kind]
     });
     say(columns(["PORT", "TYPE", "KIND"], rows))
 }
 
+/// What sort of port one is, in words.
+pub(super) fn kind(output: bool, retained: bool, urgent: bool, reply: Option<&str>) -> String {
+    let traits = [
+        Some(if output { "output" } else { "input" }.to_owned()),
+        retained.then(|| "retained".to_owned()),
+        urgent.then(|| "urgent".to_owned()),
+        reply.map(|reply| format!("replies on {reply}")),
+    ];
+    traits.into_iter().flatten().collect::<Vec<_>>().join(", ")
+}
+
 fn subscribe(globals: &Globals, port: String, envelopes_only: bool) -> Result<Client> {
     let mut client = globals.client()?;
-    client.ask::<Value>(&Request::Subscribe { ports: vec![port], envelopes_only })?;
+    client.ask::<Value>(&Request::Subscribe {
+        ports: vec![port],
+        envelopes_only,
+        encoded: false,
+    })?;
     Ok(client)
 }
 

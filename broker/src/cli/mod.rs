@@ -5,13 +5,17 @@ mod inspect;
 mod logging;
 mod messages;
 mod output;
+mod record;
+mod replay;
 mod run;
 mod scaffold;
 mod service;
 mod settings;
+mod sources;
 mod status;
 mod subject;
 mod tables;
+mod top;
 mod trials;
 mod tuning;
 mod validate;
@@ -61,6 +65,8 @@ enum Command {
     Graph(tables::Graph),
     /// Show health, counts and drops
     Status(status::Status),
+    /// Show health, rates, drops and callback times, live
+    Top,
     /// List the ports of the running instances, with their types
     List,
     /// Print a port's messages, one JSON object a line
@@ -71,6 +77,10 @@ enum Command {
     Pub(messages::Pub),
     /// Send a request and print the reply
     Call(messages::Call),
+    /// Record messages to an MCAP file
+    Record(record::Record),
+    /// Play a recording into the running broker
+    Replay(replay::Replay),
     /// Replace an instance's code while it runs, keeping its state and connections
     Swap {
         /// Its name in the table
@@ -143,6 +153,9 @@ fn dispatch(Cli { run, globals, command }: Cli) -> Result {
         Command::Ports(source) => tables::ports(&source.wiring(&globals)?),
         Command::Graph(graph) => graph.run(&globals),
         Command::Status(status) => status.run(&globals),
+        Command::Top => top::top(&globals),
+        Command::Record(record) => record.run(&globals),
+        Command::Replay(replay) => replay.run(&globals),
         Command::List => messages::list(&globals),
         Command::Echo(echo) => echo.run(&globals),
         Command::Hz(hz) => hz.run(&globals),

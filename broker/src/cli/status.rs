@@ -27,9 +27,6 @@ impl Status {
         let (table, seconds) = (Text(&status.table), status.uptime_ns / 1_000_000_000);
         say(format_args!("{table}, up {seconds} s, pid {}\n", status.pid))?;
         let instances = status.plugins.iter().map(|plugin| {
-            let counters = plugin.counters.iter().filter(|(_, count)| **count > 0);
-            let counters: Vec<_> =
-                counters.map(|(name, count)| format!("{name}={count}")).collect();
             [
                 plugin.name.clone(),
                 plugin.state.clone(),
@@ -38,7 +35,7 @@ impl Status {
                 short(&plugin.build).to_owned(),
                 plugin.swaps.to_string(),
                 plugin.restarts.to_string(),
-                counters.join(" "),
+                counters(plugin),
             ]
         });
         let header =
@@ -78,4 +75,11 @@ pub(super) fn notes(plugin: &InstanceStatus) -> Vec<String> {
     }
     notes.retain(|note| !note.is_empty());
     notes
+}
+
+/// Those of its counters that are not 0.
+pub(super) fn counters(plugin: &InstanceStatus) -> String {
+    let counters = plugin.counters.iter().filter(|(_, count)| **count > 0);
+    let counters: Vec<_> = counters.map(|(name, count)| format!("{name}={count}")).collect();
+    counters.join(" ")
 }

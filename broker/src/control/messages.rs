@@ -12,8 +12,8 @@ use robot_broker_reflect::{MessageDescriptor, describe, from_json, to_json};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde_json::{Value, json};
 
-use super::Published;
 use super::server::respond;
+use super::{Base64, PortInfo, Published};
 use crate::error::refused;
 use crate::wiring::Wiring;
 use crate::{Error, Handle, OWN_INSTANCE, Result, Text};
@@ -25,21 +25,29 @@ fn unreadable(error: robot_broker_reflect::Error) -> Error {
     refused!("{}", Text(error))
 }
 
-pub(super) fn ports(handle: &Handle) -> Result<Value> {
+pub(super) fn ports(handle: &Handle, descriptors: bool) -> Result<Value> {
     let wiring = handle.wiring()?;
-    let instances = wiring.instances.iter().map(|entry| entry.name()).chain([OWN_INSTANCE]);
-    let ports = instances.flat_map(|instance| {
-        wiring.ports(instance).unwrap_or_default().iter().map(move |port| {
-            json!({
-                "port": format!("{instance}.{}", port.name),
-                "output": port.is_output(),
-                "type": port.message_type.as_ref().map(|of| &of.name),
-                "retained": port.is_retained(),
-                "reply": port.reply.as_ref().map(|reply| format!("{instance}.{reply}")),
-            })
-        })
-    });
-    Ok(ports.collect())
+    let mut routed: HashMap<String, Vec<String>> = HashMap::new();
+    for route in wiring.routes.iter().filter(|route| !route.wildcard) {
+        routed.entry(route.from.to_string()).or_default().push(route.to.to_string());
+    }
+    let mut ports = Vec::new();
+    for instance in wiring.instances.iter().map(|entry| entry.name()).chain([OWN_INSTANCE]) {
+        for port in wiring.ports(instance).unwrap_or_default() {
+            let (name, of) = (format!("{instance}.{}", port.name), port.message_type.as_ref());
+            ports.push(PortInfo {
+                output: port.is_output(),
+                message_type: of.map(|of| of.name.clone()),
+                retained: port.is_retained(),
+                urgent: port.is_urgent(),
+                reply: port.reply.as_ref().map(|reply| format!("{instance}.{reply}")),
+                to: routed.remove(&name).unwrap_or_default(),
+                descriptor: of.filter(|_| descriptors).map(|of| Base64(of.descriptor.clone())),
+                port: name,
+            });
+        }
+    }
+    Ok(json!(ports))
 }
 
 fn encode(
@@ -119,6 +127,7 @@ pub(super) fn stream(
     handle: &Handle,
     ports: Vec<String>,
     envelopes_only: bool,
+    encoded: bool,
     client: &UnixStream,
     out: &mut impl Write,
 ) -> io::Result<()> {
@@ -127,7 +136,7 @@ pub(super) fn stream(
         Err(error) => return respond(out, Err(error)),
     };
     respond(out, Ok(Value::Null))?;
-    let mut decoder = Decoder::default();
+    let (mut decoder, mut described) = (Decoder::default(), HashMap::new());
     loop {
         out.flush()?;
         let batch = match subscription.batches.recv_timeout(LOOK) {
@@ -137,8 +146,23 @@ pub(super) fn stream(
         };
         let mut dropped = batch.dropped;
         for (message, payload) in batch.iter() {
-            let decoded = (!envelopes_only).then(|| decoder.decode(&message.source, payload));
+            let decoded =
+                (!envelopes_only && !encoded).then(|| decoder.decode(&message.source, payload));
+            let source = &message.source;
+            let is_new = || {
+                let known = described.insert(
+                    (source.port.clone(), source.message_type.name.clone()),
+                    source.clone(),
+                );
+                known.is_none_or(|known| !Arc::ptr_eq(&known, source))
+            };
+            let descriptor = encoded
+                .then(is_new)
+                .is_some_and(|new| new)
+                .then(|| Base64(source.message_type.descriptor.clone()));
             let published = Published {
+                descriptor,
+                payload: encoded.then(|| Base64(payload.to_vec())),
                 port: message.source.port.clone(),
                 message_type: message.source.message_type.name.clone(),
                 time_ns: message.time.0,

@@ -8,6 +8,8 @@ mod socket;
 
 use std::path::PathBuf;
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 pub use client::Client;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -26,8 +28,13 @@ const MAX_LINE_BYTES: u64 = 64 << 20;
 pub enum Request {
     /// Health, counts and builds.
     Status,
-    /// Every port, with its type and routes.
-    Ports,
+    /// Every port, as [`PortInfo`].
+    Ports {
+        #[serde(default)]
+        descriptors: bool,
+    },
+    /// Publishes an encoded message as if the output `port` had.
+    Play { port: String, payload: Base64 },
     /// Sends `message` to an input. `type` is for an input that takes any.
     Pub {
         port: String,
@@ -42,11 +49,14 @@ pub enum Request {
         #[serde(default = "call_patience")]
         timeout_ms: u32,
     },
-    /// Turns the connection into a stream of messages. With `envelopes_only`, none is decoded.
+    /// Turns the connection into a stream of messages. With `envelopes_only` they have no
+    /// content, and with `encoded` a `payload` in place of a `message`.
     Subscribe {
         ports: Vec<String>,
         #[serde(default)]
         envelopes_only: bool,
+        #[serde(default)]
+        encoded: bool,
     },
     /// `file` is an absolute path.
     Swap {
@@ -102,4 +112,53 @@ pub struct Published {
     /// Why there is no `message`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
+    /// It, encoded.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub payload: Option<Base64>,
+    /// With the first `payload` of a port and type: the type's `FileDescriptorSet`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub descriptor: Option<Base64>,
+}
+
+/// A port of the running broker.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct PortInfo {
+    /// `INSTANCE.PORT`.
+    pub port: String,
+    /// Whether it is an output.
+    pub output: bool,
+    /// The full name of its type. `None` for an input that takes any.
+    #[serde(rename = "type")]
+    pub message_type: Option<String>,
+    /// Whether a late subscriber gets its last message.
+    pub retained: bool,
+    /// Whether it is served before its instance's other inputs.
+    pub urgent: bool,
+    /// The output that carries its replies.
+    pub reply: Option<String>,
+    /// The inputs that it is routed to by name.
+    pub to: Vec<String>,
+    /// Its type's `FileDescriptorSet`, if asked for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub descriptor: Option<Base64>,
+}
+
+/// Bytes, which JSON has as base64.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub struct Base64(pub Vec<u8>);
+
+impl From<Base64> for String {
+    fn from(bytes: Base64) -> Self {
+        STANDARD.encode(bytes.0)
+    }
+}
+
+impl TryFrom<String> for Base64 {
+    type Error = base64::DecodeError;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        STANDARD.decode(text).map(Self)
+    }
 }

@@ -62,8 +62,8 @@ fn converse(stream: &UnixStream, handle: &Handle) -> io::Result<()> {
             _ => {}
         }
         let result = match serde_json::from_slice(&line) {
-            Ok(Request::Subscribe { ports, envelopes_only }) => {
-                return messages::stream(handle, ports, envelopes_only, stream, &mut out);
+            Ok(Request::Subscribe { ports, envelopes_only, encoded }) => {
+                return messages::stream(handle, ports, envelopes_only, encoded, stream, &mut out);
             }
             Ok(request) => answer(request, handle),
             Err(error) => Err(refused!("not a request: {error}")),
@@ -82,7 +82,10 @@ pub(super) fn respond(out: &mut impl Write, result: Result<Value>) -> io::Result
 fn answer(request: Request, handle: &Handle) -> Result<Value> {
     match request {
         Request::Status => Ok(json!(handle.status()?)),
-        Request::Ports => messages::ports(handle),
+        Request::Play { port, payload } => handle
+            .ask(move |broker| broker.impersonate(&port, 0, &payload.0))?
+            .map(|()| Value::Null),
+        Request::Ports { descriptors } => messages::ports(handle, descriptors),
         Request::Pub { port, message, message_type } => {
             messages::publish(handle, port, &message, message_type.as_deref()).map(|()| Value::Null)
         }

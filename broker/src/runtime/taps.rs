@@ -12,7 +12,7 @@ use robot_broker_host::{Clock, MessageType, Port, Source, Time};
 use super::{Broker, Handle, TAPS};
 use crate::error::refused;
 use crate::router::{End, Fate, NodeId, Policy, Queue};
-use crate::wiring::PortName;
+use crate::wiring::{PortName, WILDCARD};
 use crate::{OWN_INSTANCE, Result};
 
 const TAP_POLICY: Policy = Policy { queue: Queue::DropOldest(8192), max_age: None };
@@ -33,7 +33,8 @@ pub(super) struct Taps {
 
 struct Tap {
     ticket: u64,
-    ports: Vec<PortName>,
+    /// `None` stands for every output.
+    ports: Vec<Option<PortName>>,
     batches: Sender<Batch>,
     /// What its routes had dropped at the last batch.
     dropped: u64,
@@ -89,9 +90,12 @@ impl Drop for Subscription {
 
 impl Broker {
     /// Listens to what outputs publish, or to what is sent to inputs. It lasts through swaps and
-    /// reloads, and begins with any retained messages.
+    /// reloads, and begins with any retained messages. `*` stands for every instance's outputs.
     pub fn subscribe(&mut self, ports: &[impl AsRef<str>]) -> Result<Subscription> {
-        let names = ports.iter().map(|port| Ok(self.wiring.port(port.as_ref())?.0));
+        let names = ports.iter().map(AsRef::as_ref).map(|port| match port {
+            WILDCARD => Ok(None),
+            _ => Ok(Some(self.wiring.port(port)?.0)),
+        });
         let ports = names.collect::<Result<_>>()?;
         let node = self.hidden_node(Port {
             name: "tap".into(),
@@ -196,6 +200,12 @@ impl Broker {
         for node in nodes {
             let (tap, mut wanted) = (End { node, port: 0 }, BTreeSet::new());
             for name in &self.taps.listeners[&node].ports {
+                let Some(name) = name else {
+                    let outputs =
+                        self.wiring.outputs().filter(|output| output.instance != OWN_INSTANCE);
+                    wanted.extend(outputs.filter_map(|output| self.end(&output)));
+                    continue;
+                };
                 let Some(end) = self.end(name) else { continue };
                 let ports = self.wiring.ports(&name.instance).unwrap_or_default();
                 if ports[end.port as usize].is_output() {

@@ -97,7 +97,11 @@ impl Robot {
     pub fn echo(&self, port: &str) -> Echo {
         let mut client = self.client();
         client
-            .ask::<Value>(&Request::Subscribe { ports: vec![port.into()], envelopes_only: false })
+            .ask::<Value>(&Request::Subscribe {
+                ports: vec![port.into()],
+                envelopes_only: false,
+                encoded: false,
+            })
             .unwrap();
         Echo(client)
     }

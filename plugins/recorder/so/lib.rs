@@ -1,0 +1,3 @@
+//! Builds `librecorder.so`.
+
+robot_broker_plugin::export!(plugin_recorder::Recorder);
