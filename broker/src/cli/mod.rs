@@ -37,9 +37,9 @@ use crate::{Error, Loader, Reload, Result};
 #[command(name = "broker", version, arg_required_else_help = true, subcommand_negates_reqs = true)]
 struct Cli {
     #[command(flatten)]
-    run: run::Run,
-    #[command(flatten)]
     globals: Globals,
+    #[command(flatten)]
+    run: run::Run,
     #[command(subcommand)]
     command: Option<Command>,
 }

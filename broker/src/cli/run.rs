@@ -52,15 +52,16 @@ impl Run {
             if let Some(feed) = service::watchdog() {
                 spawn("watchdog", &handle, feed)?;
             }
-            control::serve(&socket, handle)?;
+            let server = control::serve(&socket, handle)?;
+            self.tuning.apply()?;
             announce(broker.wiring(), globals);
-            self.tuning.apply().inspect(|()| service::notify(NotifyState::Ready))
+            service::notify(NotifyState::Ready);
+            Ok(server)
         };
-        if let Err(error) = serve() {
-            broker.shut_down()?;
-            return Err(error);
+        match serve() {
+            Ok(server) => broker.run(self.tuning.busy_poll).map(|()| server.finish())?,
+            Err(error) => return broker.shut_down().and(Err(error)),
         }
-        broker.run(self.tuning.busy_poll)?;
         tracing::info!("stopped");
         Ok(())
     }

@@ -22,6 +22,19 @@ const RESERVED: &str = "abstract as async auto await become box break case char 
     tests trait true try type typedef typeof union unsafe unsigned unsized use virtual void \
     volatile where while yield";
 
+const MANIFEST_END: &str = r#"
+[workspace]
+exclude = ["sdk"]
+
+# Each build that is swapped in stays in the broker's memory, so it is made small. For heavy
+# computing, set opt-level to 3.
+[profile.release]
+opt-level = "s"
+lto = true
+codegen-units = 1
+strip = true
+"#;
+
 type Files = Vec<(String, String)>;
 
 #[derive(Args)]
@@ -86,18 +99,11 @@ fn plugin_name(dir: &Path) -> Result<String> {
 }
 
 /// Our crates are not published, so the plugin gets a copy, as a workspace of its own. The
-/// plugin's manifest takes its versions and its profile from ours.
+/// plugin's manifest takes its versions from ours.
 fn add_sdk(files: &mut Files) {
     let ours = under("Cargo.toml").map(|(_, text)| text).collect::<String>();
-    let sections = |wanted: &[&str]| -> String {
-        let sections =
-            ours.split("\n[").filter(|section| wanted.iter().any(|w| section.starts_with(w)));
-        let lines = sections.flat_map(|section| {
-            format!("\n[{section}").lines().map(str::to_owned).collect::<Vec<_>>()
-        });
-        lines.filter(|line| !line.starts_with('#')).map(|line| line + "\n").collect()
-    };
-    let shared = sections(&["workspace."]);
+    let sections = ours.split("\n[").filter(|section| section.starts_with("workspace."));
+    let shared: String = sections.map(|section| format!("\n[{section}")).collect();
     let version_of = |name: &str| {
         let line = shared.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(" = "));
         line.unwrap_or_default().replace("path = \"", "path = \"sdk/")
@@ -117,8 +123,7 @@ fn add_sdk(files: &mut Files) {
                     _ => format!("{line}\n"),
                 }
             });
-        let own = "\n[workspace]\nexclude = [\"sdk\"]\n";
-        *manifest = lines.collect::<String>() + own + &sections(&["profile.release"]);
+        *manifest = lines.collect::<String>() + MANIFEST_END;
     }
     files.push(("sdk/Cargo.toml".into(), format!("[workspace]\nresolver = \"3\"\n{shared}")));
     files.push((".gitignore".into(), "/target\n".into()));

@@ -13,7 +13,7 @@ use base64::engine::general_purpose::STANDARD;
 pub use client::Client;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-pub use server::serve;
+pub use server::{Server, serve};
 pub use socket::{Socket, default_path};
 
 use crate::Reload;

@@ -2,8 +2,8 @@
 
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::sync::Arc;
-use std::time::Duration;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
 
 use robot_broker_host::log;
 use serde_json::{Value, json};
@@ -15,14 +15,36 @@ use crate::{Handle, Outcome, Result};
 
 const MAX_CLIENTS: usize = 64;
 
+/// How long the end of the program waits for clients to get their last lines.
+const FAREWELL: Duration = Duration::from_millis(500);
+
+/// The serving of a socket. Each request that is being answered has a hold on its count.
+#[derive(Default)]
+pub struct Server(Arc<()>);
+
 /// Answers the clients of `socket` from now on.
-pub fn serve(socket: &Socket, handle: Handle) -> Result {
+pub fn serve(socket: &Socket, handle: Handle) -> Result<Server> {
     let listener = socket.listener.try_clone().during("serve the control socket")?;
+    let server = Server::default();
+    let requests = Arc::downgrade(&server.0);
     let thread = std::thread::Builder::new().name("control".into());
-    thread.spawn(move || accept(&listener, &handle)).map(drop).during("serve the control socket")
+    thread
+        .spawn(move || accept(&listener, &handle, &requests))
+        .during("serve the control socket")?;
+    Ok(server)
 }
 
-fn accept(listener: &UnixListener, handle: &Handle) {
+impl Server {
+    /// Once the broker has ended, waits for its last messages to be written.
+    pub fn finish(self) {
+        let deadline = Instant::now() + FAREWELL;
+        while Arc::strong_count(&self.0) > 1 && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    }
+}
+
+fn accept(listener: &UnixListener, handle: &Handle, requests: &Weak<()>) {
     let clients = Arc::new(());
     for stream in listener.incoming() {
         let admit = |stream: UnixStream| {
@@ -36,10 +58,10 @@ fn accept(listener: &UnixListener, handle: &Handle) {
             if let Some(refusal) = refusal {
                 return respond(&mut &stream, Err(refusal));
             }
-            let (handle, seat) = (handle.clone(), clients.clone());
+            let (handle, seat, requests) = (handle.clone(), clients.clone(), requests.clone());
             let thread = std::thread::Builder::new().name("client".into());
             // A client that goes away in the middle is its own business.
-            thread.spawn(move || drop((converse(&stream, &handle), seat))).map(drop)
+            thread.spawn(move || drop((converse(&stream, &handle, &requests), seat))).map(drop)
         };
         if let Err(error) = stream.and_then(admit) {
             log::limited(Level::WARN, "control", format_args!("cannot take a client: {error}"));
@@ -49,7 +71,7 @@ fn accept(listener: &UnixListener, handle: &Handle) {
     }
 }
 
-fn converse(stream: &UnixStream, handle: &Handle) -> io::Result<()> {
+fn converse(stream: &UnixStream, handle: &Handle, requests: &Weak<()>) -> io::Result<()> {
     let (mut input, mut out) = (BufReader::new(stream), BufWriter::new(stream));
     loop {
         let mut line = Vec::new();
@@ -61,6 +83,7 @@ fn converse(stream: &UnixStream, handle: &Handle) -> io::Result<()> {
             }
             _ => {}
         }
+        let _answering = requests.upgrade();
         let result = match serde_json::from_slice(&line) {
             Ok(Request::Subscribe { ports, envelopes_only, encoded }) => {
                 return messages::stream(handle, ports, envelopes_only, encoded, stream, &mut out);
