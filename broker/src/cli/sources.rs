@@ -44,7 +44,9 @@ pub(super) fn choose<'a>(
             .iter()
             .find(|(_, behind)| behind.contains(instance(name)) && !port.to.is_empty())
         {
-            Some((stop, _)) => _ = skipped.insert(name, format!("it is at or behind the stop {stop}")),
+            Some((stop, _)) => {
+                _ = skipped.insert(name, format!("it is at or behind the stop {stop}"))
+            }
             None => candidates.push((name, reach(port.to.iter(), live))),
         }
     }

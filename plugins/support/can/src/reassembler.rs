@@ -190,5 +190,7 @@ fn overrules(young: &Attempt, old: &Attempt) -> bool {
     };
     // `99 fb` and a run of zeros is a valid empty package, and likely enough as content.
     let follows = header.length > 0 && header.number.wrapping_sub(outer.number) <= NEAR;
-    follows || (young.ended_short && !old.is_between_pieces())
+    // A short frame is evidence only as it comes: `old` may have ended a piece with it.
+    let just_ended = young.first_frame + young.frames == old.first_frame + old.frames;
+    follows || (young.ended_short && just_ended && !old.is_between_pieces())
 }

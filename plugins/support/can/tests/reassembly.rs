@@ -159,3 +159,12 @@ fn the_largest_package_fits() {
     receiver.feed(&plain(0, &content));
     assert_eq!(receiver.packages, [content]);
 }
+
+#[test]
+fn the_likeness_of_an_empty_package_at_the_end_of_a_piece_is_content() {
+    let format = Format { max_chunk: 17.try_into().ok(), ..Format::default() };
+    let content = [&[1, 2, 0x99, 0xfb][..], &[0; 13], &[7; 20]].concat();
+    let mut receiver = Receiver::new(format);
+    receiver.feed(&cut(format, 500, &content));
+    assert_eq!((receiver.packages, receiver.others), (vec![content], vec![]));
+}

@@ -39,8 +39,10 @@ pub fn product(file: &str) -> PathBuf {
 
 /// A file that `package` of this workspace makes. The first call builds it.
 pub fn part(package: &str, file: &str) -> PathBuf {
-    build(&root().join("tests/bench"), &root().join("target/bench"), &[package]);
-    root().join("target/bench/release").join(file)
+    // This program is TARGET/release/NAME.
+    let program = std::env::current_exe().unwrap();
+    build(&root().join("tests/bench"), program.ancestors().nth(2).unwrap(), &[package]);
+    program.with_file_name(file)
 }
 
 /// The release broker, running a table in a folder of its own.
