@@ -14,6 +14,9 @@ pub(crate) struct Attempt {
     pub frames: u64,
     /// Whether it ended with a frame that had room for more, as no frame inside a piece has.
     pub ended_short: bool,
+    /// Whether it took no more of its last frame than `99 fb`, and left the rest. Then that frame
+    /// may be the next package's first, standing in by chance for a lost one.
+    pub ended_in_magic: bool,
     head: [u8; HEADER_LEN],
     head_len: usize,
     piece_end: usize,
@@ -58,8 +61,8 @@ impl Attempt {
             data = rest;
         }
         // Whatever follows the piece in its last frame is padding.
-        self.content
-            .extend_from_slice(&data[..data.len().min(self.piece_end - self.content.len())]);
+        let (piece, padding) = data.split_at(data.len().min(self.piece_end - self.content.len()));
+        self.content.extend_from_slice(piece);
         let Some(header) = self.header.filter(|_| self.content.len() == self.piece_end) else {
             return Ok(Progress::Reading);
         };
@@ -68,6 +71,7 @@ impl Attempt {
             return Ok(Progress::Reading);
         }
         self.ended_short = frame.data().len() < Frame::capacity(frame.is_fd());
+        self.ended_in_magic = !padding.is_empty() && frame.data().len() - padding.len() <= 2;
         if format.crc.of(&self.content) == header.crc {
             Ok(Progress::Whole)
         } else {

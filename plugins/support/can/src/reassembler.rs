@@ -126,9 +126,9 @@ impl Reassembler {
         while let [oldest, younger @ ..] = &self.attempts[..self.live] {
             match oldest.progress {
                 Progress::Whole => {
+                    let end = oldest.first_frame + oldest.frames - u64::from(oldest.ended_in_magic);
                     self.deliver(report);
                     // Attempts that began inside it were content.
-                    let end = self.attempts[0].first_frame + self.attempts[0].frames;
                     self.remove(0);
                     while self.live > 0 && self.attempts[0].first_frame < end {
                         self.remove(0);

@@ -89,7 +89,13 @@ proptest! {
         receiver.feed(&frames);
         receiver.feed(&cut(format, 8, &next));
         prop_assert_eq!(receiver.packages.pop(), Some(next));
-        prop_assert!(receiver.packages.is_empty() || receiver.packages == [victim]);
+        // No CRC covers the length, and `Stm32` cannot tell trailing zeros from its own padding.
+        let covered = |content: &Vec<u8>| {
+            let word = if format.crc == Crc::Stm32 { 4 } else { 1 };
+            [content.clone(), vec![0; content.len().next_multiple_of(word) - content.len()]].concat()
+        };
+        prop_assert!(receiver.packages.len() <= 1);
+        prop_assert!(receiver.packages.iter().all(|package| covered(package) == covered(&victim)));
     }
 }
 
@@ -167,4 +173,12 @@ fn the_likeness_of_an_empty_package_at_the_end_of_a_piece_is_content() {
     let mut receiver = Receiver::new(format);
     receiver.feed(&cut(format, 500, &content));
     assert_eq!((receiver.packages, receiver.others), (vec![content], vec![]));
+}
+
+#[test]
+fn a_header_that_stands_in_for_a_lost_last_frame_still_begins_its_package() {
+    let (mut receiver, frames) = (Receiver::default(), plain(7, &[0, 0, 0x99]));
+    receiver.feed(&frames[..2]);
+    receiver.feed(&plain(8, b"next"));
+    assert_eq!(receiver.packages, [&[0, 0, 0x99][..], b"next"]);
 }
