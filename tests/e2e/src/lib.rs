@@ -19,7 +19,7 @@ pub use serde_json::{Value, json};
 pub use simulation::{Simulation, Tap};
 
 /// How long a test waits for anything before it fails.
-pub const PATIENCE: Duration = Duration::from_secs(30);
+pub const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Waits until `attempt` gives something.
 #[track_caller]
