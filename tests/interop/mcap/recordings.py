@@ -101,7 +101,9 @@ class Recordings(unittest.TestCase):
             self.addCleanup(subprocess.run, [*tmux, "kill-server"], capture_output=True)
 
             def screen():
-                shown = subprocess.run([*tmux, "capture-pane", "-p"], capture_output=True, check=False)
+                shown = subprocess.run(
+                    [*tmux, "capture-pane", "-p"], capture_output=True, check=False
+                )
                 return shown.stdout.decode()
 
             until("a rate shows", lambda: re.search(r"can.base_rx +base.can_rx +[1-9]", screen()))
