@@ -39,7 +39,7 @@ class Recordings(unittest.TestCase):
             command = [*robot.command, "record", self.folder / "command.mcap"]
             with running(*command, stderr=subprocess.PIPE) as record:
                 self.assertIn("recording to", record.stderr.readline())
-                robot.run("pub", "mux.phone", DRIVE, "--rate", "20", "-n", "30")
+                robot.run("pub", "mux.skills", DRIVE, "--rate", "20", "-n", "30")
                 record.send_signal(signal.SIGINT)
                 self.assertEqual(record.wait(60), 0)
             plan = robot.run("replay", str(self.folder / "command.mcap"), "--all", "--speed", "99")
