@@ -67,10 +67,10 @@ class Broker:
 
 
 @contextmanager
-def broker(table: Path) -> Iterator[Broker]:
-    """Runs `table`, and asserts at the end that the broker stops cleanly."""
+def broker(table: Path, wrapper: tuple[str, ...] = ()) -> Iterator[Broker]:
+    """Runs `table` through `wrapper`, and asserts at the end that the broker stops cleanly."""
     handle = Broker(table)
-    with running(*handle.command, "--routes", table) as process:
+    with running(*wrapper, *handle.command, "--routes", table) as process:
 
         def answers() -> bool:
             assert process.poll() is None, "the broker has ended"

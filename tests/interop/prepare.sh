@@ -10,7 +10,15 @@ need_packages() {
 
 # Builds the broker and its plugins into the folder $programs, and puts that on the PATH.
 need_broker() {
-    cargo build --quiet
+    # With the features that `cargo test --workspace` has, so that nothing is compiled twice.
+    cargo build --quiet --workspace --lib --bins --examples
     programs="$(realpath "${CARGO_TARGET_DIR:-target}")/debug"
     export PATH="$programs:$PATH" PYTHONPATH="$PWD/tests/interop" PYTHONDONTWRITEBYTECODE=1
+}
+
+# Installs packages from PyPI for the interpreter $python.
+need_python() {
+    python="${CARGO_TARGET_DIR:-target}/interop-python/bin/python"
+    [ -x "$python" ] || python3 -m venv "${python%/bin/python}"
+    "$python" -m pip install --quiet --disable-pip-version-check "$@"
 }

@@ -1,11 +1,13 @@
-//! ROS 1 messages for plugins, with no ROS installed.
+//! ROS messages for plugins, with no ROS installed.
 //!
 //! A [`Spec`] is a ROS definition, read from a `.msg` file or derived from a protobuf descriptor. A
 //! [`Codec`] pairs one with a protobuf message by field names, and converts the bytes both ways.
-//! A [`Library`] finds both halves from the names in a table.
+//! A [`Library`] finds both halves from the names in a table. ROS 2 adds one step: [`ToCdr`] and
+//! [`FromCdr`].
 
 #![forbid(unsafe_code)]
 
+mod cdr;
 mod codec;
 mod derive;
 mod from_ros;
@@ -16,6 +18,7 @@ mod scalar;
 mod spec;
 mod to_ros;
 
+pub use cdr::{FromCdr, ToCdr};
 pub use codec::{Codec, Malformed};
 pub use library::{Bridge, Library, Service};
 pub use spec::Spec;

@@ -11,7 +11,7 @@ use robot_broker_reflect::{describe, descriptor_of};
 
 use crate::derive::{derive, ros_name};
 use crate::generate::generate;
-use crate::parse::{Origin, is_name, parse};
+use crate::parse::{Origin, from_ros2, is_name, parse};
 use crate::spec::md5_of;
 use crate::{Codec, Error, MAX_DEPTH, Spec};
 
@@ -55,13 +55,19 @@ pub struct Library {
     folders: Vec<PathBuf>,
     specs: BTreeMap<String, Arc<Spec>>,
     pool: DescriptorPool,
+    ros2: bool,
 }
 
 impl Library {
     /// Each of `folders` is a ROS package, with `msg/` and `srv/` inside, or holds such packages.
     pub fn new(folders: Vec<PathBuf>) -> Self {
         let pool = DescriptorPool::decode(std_msgs::Header::DESCRIPTOR).unwrap_or_default();
-        Self { folders, specs: BTreeMap::new(), pool }
+        Self { folders, specs: BTreeMap::new(), pool, ros2: false }
+    }
+
+    /// The same for ROS 2, whose files may have default values and bounds. Both are ignored.
+    pub fn ros2(folders: Vec<PathBuf>) -> Self {
+        Self { ros2: true, ..Self::new(folders) }
     }
 
     /// `message` is a name in either style, `pkg.Type` or `pkg/Type`. `ros_type` names ROS's side if
@@ -134,7 +140,9 @@ impl Library {
             return Ok(known.clone());
         }
         if depth > MAX_DEPTH {
-            return Err(Error(format!("`{name}` contains itself")));
+            return Err(Error(format!(
+                "`{name}` contains itself, or lies deeper than the limit of {MAX_DEPTH}"
+            )));
         }
         let spec = match self.read(name, "msg")? {
             Some((file, text)) => {
@@ -167,7 +175,7 @@ impl Library {
         let file = path.display().to_string();
         let text =
             text::read(&path).map_err(|error| Error(format!("cannot read {file}: {error}")))?;
-        Ok(Some((file, text)))
+        Ok(Some((file, if self.ros2 { from_ros2(&text) } else { text })))
     }
 }
 

@@ -1,0 +1,3 @@
+//! Builds `libzenoh.so`.
+
+robot_broker_plugin::export!(plugin_zenoh::Zenoh);
