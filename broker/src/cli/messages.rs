@@ -1,6 +1,6 @@
 //! The commands that deal in messages: `list`, `echo`, `hz`, `pub` and `call`.
 
-use std::io::{BufWriter, Write, stdin, stdout};
+use std::io::{BufWriter, Read, Write, stdin, stdout};
 use std::time::{Duration, Instant};
 
 use clap::Args;
@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use super::Globals;
 use super::output::{columns, complain, say};
-use crate::control::{Client, PortInfo, Published, Request};
+use crate::control::{Client, MAX_LINE_BYTES, PortInfo, Published, Request};
 use crate::error::{During, refused};
 use crate::{Result, Text};
 
@@ -160,7 +160,13 @@ impl Meter {
 fn parse(json: &str) -> Result<Value> {
     let read = || {
         let mut bytes = Vec::new();
-        std::io::Read::read_to_end(&mut stdin(), &mut bytes).during("read standard input")?;
+        stdin().take(MAX_LINE_BYTES).read_to_end(&mut bytes).during("read standard input")?;
+        if bytes.len() as u64 == MAX_LINE_BYTES {
+            return Err(refused!(
+                "standard input is past the limit of {} MiB",
+                MAX_LINE_BYTES >> 20
+            ));
+        }
         robot_broker_text::decode(&bytes)
             .map_err(|error| refused!("cannot read standard input: {error}"))
     };

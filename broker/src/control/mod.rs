@@ -19,7 +19,7 @@ pub use socket::{Socket, default_path};
 use crate::Reload;
 
 /// The longest line in either direction: the largest message in JSON, with room to spare.
-const MAX_LINE_BYTES: u64 = 64 << 20;
+pub(crate) const MAX_LINE_BYTES: u64 = 64 << 20;
 
 /// What a client may ask.
 #[derive(Debug, Serialize, Deserialize)]

@@ -45,7 +45,9 @@ impl Socket {
         let address = address(path)?;
         let path = std::path::absolute(path).during(&action)?;
         let folder = path.parent().unwrap_or(&path);
-        DirBuilder::new().recursive(true).mode(0o700).create(folder).during(&action)?;
+        let elsewhere =
+            |error| refused!("cannot {action}: {error}; name another place with --control");
+        DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(elsewhere)?;
         let facts = fs::symlink_metadata(folder).during(&action)?;
         if path == default_path()
             && (facts.uid() != geteuid().as_raw() || facts.mode() & 0o077 != 0)
@@ -83,7 +85,7 @@ impl Socket {
             socket.listen(BACKLOG)?;
             io::Result::Ok((socket.into(), path.metadata()?.ino()))
         };
-        let (listener, inode) = bind().during(&action)?;
+        let (listener, inode) = bind().map_err(elsewhere)?;
         Ok(Self { listener, path, inode })
     }
 }

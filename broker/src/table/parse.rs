@@ -13,6 +13,7 @@ use crate::router::{MAX_CAPACITY, Policy, Queue};
 
 const MAX_INSTANCES: usize = 10_000;
 const MAX_ROUTES: usize = 100_000;
+const MAX_SCHEMAS: usize = 1000;
 const TABLE_FORM: &str = "Robot(plugins: { ... }, routes: [ ... ])";
 const INSTANCE_FORM: &str = r#""arm": (plugin: "udp_module", config: ( ... ))"#;
 const ROUTE_FORM: &str = r#"(from: "arm.rx", to: "manager.tx")"#;
@@ -49,6 +50,11 @@ impl Reader {
             return;
         };
         table.schemas = schemas.map(|list| self.strings(list)).unwrap_or_default();
+
+        if let Some(list) = schemas.filter(|_| table.schemas.len() > MAX_SCHEMAS) {
+            self.problem(list, format!("more than {MAX_SCHEMAS} schemas"), "");
+            table.schemas.clear();
+        }
 
         let mut seen = HashSet::new();
         let entries = self.entries(plugins, '{', &format!("plugins: {{ {INSTANCE_FORM} }}"));

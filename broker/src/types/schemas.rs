@@ -45,8 +45,8 @@ impl Schemas {
                 problems.add(&table.source, [Problem::new(schema.span.clone(), message, help)]);
                 continue;
             }
-            let resolver = Resolver { folders: folders.clone() };
-            let mut compiler = protox::Compiler::with_file_resolver(Resolver { folders });
+            let resolver = Resolver::new(folders.clone());
+            let mut compiler = protox::Compiler::with_file_resolver(Resolver::new(folders));
             match compiler.include_imports(true).open_file(name) {
                 Ok(compiler) => {
                     schemas.catalog.add(&compiler.file_descriptor_set().encode_to_vec());

@@ -47,7 +47,7 @@ pub fn compile_shared() -> Result<(), Box<dyn Error>> {
 
 fn generate(folders: Vec<PathBuf>, names: &[&str], messages: &str) -> Result<(), Box<dyn Error>> {
     let out = PathBuf::from(std::env::var_os("OUT_DIR").ok_or("call this from a build script")?);
-    let mut compiler = protox::Compiler::with_file_resolver(Resolver { folders });
+    let mut compiler = protox::Compiler::with_file_resolver(Resolver::new(folders));
     compiler.include_imports(true).open_files(names)?;
     std::fs::write(out.join("descriptor.bin"), compiler.file_descriptor_set().encode_to_vec())?;
 

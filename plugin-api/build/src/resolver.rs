@@ -1,3 +1,4 @@
+use std::cell::Cell;
 use std::path::{Path, PathBuf};
 
 use protox::file::{File, FileResolver, GoogleFileResolver};
@@ -20,14 +21,23 @@ pub const SHARED: [(&str, &str); 8] = shared![
     "std_msgs.proto"
 ];
 
+/// The compiler recurses into brackets and into imports, so both have limits.
+const MAX_DEPTH: usize = 32;
+const MAX_FILES: usize = 200;
+
 /// Finds `.proto` files among the shared ones, in some folders, then among Google's, and reads
 /// them however an editor saved them.
 pub struct Resolver {
-    /// Where to look, in order.
-    pub folders: Vec<PathBuf>,
+    folders: Vec<PathBuf>,
+    opened: Cell<usize>,
 }
 
 impl Resolver {
+    /// One for a single compilation, which looks in `folders` in their order.
+    pub fn new(folders: Vec<PathBuf>) -> Self {
+        Self { folders, opened: Cell::new(0) }
+    }
+
     /// The path and text of the file `name`, if one of the folders has it.
     pub fn read(
         &self,
@@ -49,9 +59,16 @@ impl FileResolver for Resolver {
         if let Some((_, text)) = SHARED.iter().find(|(shared, _)| *shared == name) {
             return File::from_source(name, text);
         }
-        match self.read(name) {
-            Some((_, text)) => File::from_source(name, &text.map_err(protox::Error::new)?),
-            None => GoogleFileResolver::new().open_file(name),
+        let Some((_, text)) = self.read(name) else {
+            return GoogleFileResolver::new().open_file(name);
+        };
+        let refuse = |why: String| protox::Error::new(format!("cannot read {name}: {why}"));
+        let text = text.map_err(|error| refuse(error.to_string()))?;
+        if self.opened.replace(self.opened.get() + 1) == MAX_FILES {
+            return Err(refuse(format!("a schema may import up to {MAX_FILES} files")));
+        } else if robot_broker_text::depth(&text) > MAX_DEPTH {
+            return Err(refuse(format!("its brackets nest deeper than the limit of {MAX_DEPTH}")));
         }
+        File::from_source(name, &text)
     }
 }

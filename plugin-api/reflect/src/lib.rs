@@ -8,6 +8,7 @@
 
 mod compatible;
 mod json;
+mod size;
 
 pub use compatible::compatible;
 pub use json::{from_json, to_json};
@@ -44,7 +45,9 @@ pub enum Error {
 pub fn describe(name: &str, descriptor: &[u8]) -> Result<MessageDescriptor, Error> {
     let failed = |reason: String| Error::Descriptor { name: name.to_owned(), reason };
     let pool = DescriptorPool::decode(descriptor).map_err(|error| failed(error.to_string()))?;
-    pool.get_message_by_name(name).ok_or_else(|| failed("its files do not hold it".to_owned()))
+    let message = pool.get_message_by_name(name);
+    let message = message.ok_or_else(|| failed("its files do not hold it".to_owned()))?;
+    size::check(&message).map(|()| message).map_err(failed)
 }
 
 /// An encoded `FileDescriptorSet` of the file that holds `message`, after all that it imports.

@@ -15,4 +15,4 @@ pub use file::{MAX_FILE_BYTES, ReadError, decode, read};
 pub use node::Node;
 pub use parse::check_syntax;
 pub use problem::{Problem, nearest, suggest};
-pub use scan::plain_spaces;
+pub use scan::{depth, plain_spaces};

@@ -74,3 +74,16 @@ pub fn plain_spaces(text: &str) -> String {
     }
     plain
 }
+
+/// How deep the brackets nest in RON or in a `.proto` file, outside strings and comments.
+pub fn depth(text: &str) -> usize {
+    let levels = tokens(text).scan(0_usize, |level, (token, _)| {
+        match token {
+            Token::Char('(' | '[' | '{' | '<') => *level += 1,
+            Token::Char(')' | ']' | '}' | '>') => *level = level.saturating_sub(1),
+            _ => {}
+        }
+        Some(*level)
+    });
+    levels.max().unwrap_or(0)
+}

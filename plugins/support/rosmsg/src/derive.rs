@@ -29,10 +29,13 @@ pub(crate) fn derive(message: &MessageDescriptor, depth: usize) -> Result<Spec, 
     let seq = Kind::builtin("uint32").filter(|_| name == HEADER);
     let seq = seq.map(|kind| Ok(Field { name: "seq".into(), kind, count: Count::One }));
     let own = message.fields().map(|field| derive_field(&field, depth));
-    let fields = seq.into_iter().chain(own).collect::<Result<Vec<Field>, Error>>()?;
-    let text =
-        fields.iter().map(|field| format!("{} {}\n", field.type_name(), field.name)).collect();
-    Ok(Spec { name, text, constants: Vec::new(), fields })
+    let mut spec = Spec::new(name, String::new());
+    for field in seq.into_iter().chain(own) {
+        let field = field?;
+        spec.text += &format!("{} {}\n", field.type_name(), field.name);
+        spec.push(field)?;
+    }
+    Ok(spec)
 }
 
 fn derive_field(field: &FieldDescriptor, depth: usize) -> Result<Field, Error> {

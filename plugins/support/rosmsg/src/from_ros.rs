@@ -7,6 +7,7 @@ use crate::codec::{Codec, Form, Malformed, Slot};
 use crate::scalar::Scalar;
 use crate::spec::Count;
 
+const MAX_EMPTY: usize = 1024;
 const SHORT: Malformed = Malformed::new("the message ends too soon");
 pub(crate) const OUT_OF_RANGE: Malformed =
     Malformed::new("the number does not fit the other side's type");
@@ -42,6 +43,8 @@ fn field(slot: &Slot, ros: &mut &[u8], out: &mut Vec<u8>) -> Result<(), Malforme
                 read_scalar(*scalar, ros).map(|bits| write_scalar(*scalar, bits, out))
             })
         }),
+        // Empty messages take no ROS bytes, so four bytes could claim billions of them.
+        _ if count > ros.len() + MAX_EMPTY => Err(SHORT),
         form => (0..count).try_for_each(|_| delimited(number, out, |out| element(form, ros, out))),
     }
 }
@@ -71,7 +74,6 @@ fn delimited(
     let start = out.len();
     write(out)?;
     let end = out.len();
-    // Empty messages take no ROS bytes, so only this ends an array that claims billions of them.
     if end > MAX_MESSAGE_BYTES {
         return Err(TOO_LARGE);
     }

@@ -23,13 +23,39 @@ pub(crate) fn parse(
     origin: Origin,
     find: &mut Find,
 ) -> Result<Spec, Error> {
-    let mut spec =
-        Spec { name: name.into(), text: text.into(), constants: Vec::new(), fields: Vec::new() };
+    let mut spec = Spec::new(name.into(), text.into());
     for (number, line) in (origin.first_line..).zip(text.lines()) {
-        add_line(&mut spec, line, find)
-            .map_err(|Error(why)| Error(format!("{}:{number}: {why}", origin.file)))?;
+        // A fault in a file that this one uses has its place already.
+        let mut placed = false;
+        let mut find =
+            |name: &str| find(name).inspect_err(|Error(why)| placed = why.contains(".msg:"));
+        add_line(&mut spec, line, &mut find).map_err(|Error(why)| {
+            Error(if placed { why } else { format!("{}:{number}: {why}", origin.file) })
+        })?;
     }
     Ok(spec)
+}
+
+/// A ROS 2 definition as ROS 1 would write it, line for line, without its constants.
+pub(crate) fn from_ros2(text: &str) -> String {
+    let line = |line: &str| {
+        let code = line.split('#').next().unwrap_or_default().trim();
+        let Some((type_name, rest)) = code.split_once(char::is_whitespace) else {
+            return format!("{code}\n");
+        };
+        let rest = rest.trim_start();
+        let (name, default) = rest.split_at(rest.find([' ', '\t', '=']).unwrap_or(rest.len()));
+        if default.trim_start().starts_with('=') {
+            return "\n".into();
+        }
+        let (base, array) = type_name.split_at(type_name.find('[').unwrap_or(type_name.len()));
+        let base = match base.split('<').next().unwrap_or(base) {
+            "byte" => "uint8",
+            base => base,
+        };
+        format!("{base}{} {name}\n", if array.starts_with("[<=") { "[]" } else { array })
+    };
+    text.lines().map(line).collect()
 }
 
 pub(crate) fn is_name(text: &str) -> bool {
@@ -72,8 +98,7 @@ fn add_line(spec: &mut Spec, line: &str, find: &mut Find) -> Result<(), Error> {
         None if base.contains('/') => Kind::Message(find(base)?),
         None => Kind::Message(find(&format!("{package}/{base}"))?),
     };
-    spec.fields.push(Field { name: name.into(), kind, count });
-    Ok(())
+    spec.push(Field { name: name.into(), kind, count })
 }
 
 fn split_array(type_name: &str) -> Result<(&str, Count), Error> {

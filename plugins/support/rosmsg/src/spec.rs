@@ -1,6 +1,11 @@
 use std::sync::Arc;
 
 use md5::{Digest, Md5};
+use robot_broker_plugin::MAX_MESSAGE_BYTES;
+
+use crate::Error;
+
+const MAX_FIELDS: usize = 4096;
 
 /// A ROS 1 message definition.
 #[derive(Debug, PartialEq)]
@@ -12,6 +17,10 @@ pub struct Spec {
     /// Each as `TYPE NAME=VALUE`.
     pub(crate) constants: Vec<String>,
     pub(crate) fields: Vec<Field>,
+    /// Its fields and theirs. Checksums and codecs cost as much as this.
+    unfolded: usize,
+    /// The same, with each element of a fixed array. Converting a message costs at least this.
+    values: usize,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -96,6 +105,27 @@ impl Field {
 }
 
 impl Spec {
+    pub(crate) fn new(name: String, text: String) -> Self {
+        Self { name, text, constants: Vec::new(), fields: Vec::new(), unfolded: 0, values: 0 }
+    }
+
+    pub(crate) fn push(&mut self, field: Field) -> Result<(), Error> {
+        let (unfolded, values) = match &field.kind {
+            Kind::Message(inner) => (inner.unfolded, inner.values),
+            Kind::Builtin(..) => (0, 0),
+        };
+        let count = if let Count::Fixed(count) = field.count { count } else { 1 };
+        self.unfolded += 1 + unfolded;
+        self.values += count * (1 + values);
+        self.fields.push(field);
+        let limit = match (self.unfolded > MAX_FIELDS, self.values > MAX_MESSAGE_BYTES) {
+            (false, false) => return Ok(()),
+            (true, _) => format!("{MAX_FIELDS} fields"),
+            (_, true) => format!("{MAX_MESSAGE_BYTES} values"),
+        };
+        Err(Error(format!("written out, `{}` is past the limit of {limit}", self.name)))
+    }
+
     /// The checksum by which two nodes know that they mean the same message.
     pub fn md5(&self) -> String {
         md5_of(&self.md5_text())

@@ -103,11 +103,13 @@ fn every_truncation_is_an_error() {
 }
 
 #[test]
-fn a_count_of_billions_ends_at_the_size_limit() {
+fn a_count_of_billions_is_refused_before_any_is_made() {
     let (_folder, mut library) = with_file("a/msg/B.msg", b"std_msgs/Empty[] nothing");
     let bridge = library.message("a/B", None, &mut shared).unwrap();
-    let error = bridge.codec.to_protobuf(&[0xff; 4], &mut Vec::new()).unwrap_err();
-    assert!(error.to_string().contains("limit"));
+    let mut protobuf = Vec::new();
+    assert!(bridge.codec.to_protobuf(&[0xff; 4], &mut protobuf).is_err() && protobuf.is_empty());
+    bridge.codec.to_protobuf(&[2, 0, 0, 0], &mut protobuf).unwrap();
+    assert_eq!(protobuf, hex("0a00 0a00"));
 }
 
 #[test]
