@@ -68,6 +68,7 @@ pub use log;
 pub use message::{CallId, Message, Source};
 pub use outbox::Outbox;
 #[cfg(feature = "schema")]
+#[doc(hidden)]
 pub use plugin::schema_of;
 pub use plugin::{Error, Plugin, Result};
 pub use port::{Input, MessageType, Output, Peers, Port, Raw, Sent};
@@ -90,6 +91,21 @@ macro_rules! export {
                 $crate::exported_table::<$plugin>()
             }
         };
+    };
+}
+
+/// Inside `impl Plugin`: takes [`Plugin::VERSION`] and [`Plugin::DESCRIPTION`] from `Cargo.toml`,
+/// and [`Plugin::schema`] from a config that derives `schemars::JsonSchema`.
+#[cfg(feature = "schema")]
+#[macro_export]
+macro_rules! about {
+    () => {
+        const VERSION: &'static str = env!("CARGO_PKG_VERSION");
+        const DESCRIPTION: &'static str = env!("CARGO_PKG_DESCRIPTION");
+
+        fn schema() -> Option<String> {
+            $crate::schema_of::<Self::Config>()
+        }
     };
 }
 

@@ -3,7 +3,8 @@ use std::num::NonZeroU64;
 use robot_broker_abi as abi;
 use serde::{Deserialize, Serialize};
 
-use crate::{MessageType, Port, Time};
+use crate::messages::Typed;
+use crate::{Context, MessageType, Port, Time};
 
 /// Ties a reply to its request. It stays valid across a swap.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -26,6 +27,12 @@ impl<'a> Message<'a> {
     #[inline]
     pub fn payload(&self) -> &'a [u8] {
         self.payload
+    }
+
+    /// Decodes it, whichever input it is for. One that does not decode is
+    /// [counted](Context::malformed) and gives `None`.
+    pub fn decode<T: Typed>(&self, cx: &mut Context) -> Option<T> {
+        T::decode(self.payload).inspect_err(|error| cx.malformed(T::NAME, error)).ok()
     }
 
     /// When it was published. It may have waited since, as during a restart.

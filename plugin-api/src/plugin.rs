@@ -31,7 +31,7 @@ pub trait Plugin: Sized + Send + 'static {
     /// the error also suggests the nearest name.
     type Config: DeserializeOwned;
 
-    /// The JSON Schema of [`Self::Config`].
+    /// The JSON Schema of [`Self::Config`]. With the feature `schema`, `about!` writes this.
     fn schema() -> Option<String> {
         None
     }

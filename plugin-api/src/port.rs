@@ -66,7 +66,7 @@ impl<T: Typed> Input<T> {
     /// Decodes `message`, if it is for this input. One that does not decode is
     /// [counted](Context::malformed) and gives `None`.
     pub fn read(self, cx: &mut Context, message: &Message) -> Option<T> {
-        T::decode(self.bytes(message)?).inspect_err(|error| cx.malformed(T::NAME, error)).ok()
+        (message.port() == self).then(|| message.decode(cx))?
     }
 }
 

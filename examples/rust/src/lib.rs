@@ -40,14 +40,9 @@ struct Driver {
 
 impl Plugin for Driver {
     const NAME: &str = "starter";
-    const VERSION: &str = env!("CARGO_PKG_VERSION");
-    const DESCRIPTION: &str = env!("CARGO_PKG_DESCRIPTION");
     const EXAMPLE: &str = "(gain: 2.0)";
     type Config = Config;
-
-    fn schema() -> Option<String> {
-        robot_broker_plugin::schema_of::<Config>()
-    }
+    robot_broker_plugin::about!();
 
     fn new(config: Config, setup: &mut Setup) -> Result<Self> {
         let (input, output) = (setup.input("in"), setup.output("out"));

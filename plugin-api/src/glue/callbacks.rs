@@ -1,8 +1,11 @@
 //! The C functions of a plugin. Their callers keep the contracts that the ABI states for them.
 
+use std::any::TypeId;
+use std::collections::BTreeMap;
 use std::ffi::c_void;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr;
+use std::sync::{Mutex, PoisonError};
 
 use robot_broker_abi::layout::{LAYOUTS, Layouts};
 use robot_broker_abi::plugin_ext::{About, Quiesce, Save};
@@ -196,10 +199,20 @@ unsafe extern "C" fn about<P: Plugin>(key: Bytes) -> Bytes {
         b"description" => P::DESCRIPTION.into(),
         b"compiler" => env!("PLUGIN_COMPILER").into(),
         b"example" => P::EXAMPLE.into(),
-        // Only short-lived tools ask, so the text is left to the end of the process.
-        b"schema" => (&*catch_unwind(P::schema).ok().flatten().unwrap_or_default().leak()).into(),
+        b"schema" => schema::<P>().into(),
         _ => Bytes::EMPTY,
     }
+}
+
+/// Made once for each plugin, since the ABI wants static text.
+fn schema<P: Plugin>() -> &'static str {
+    static SCHEMAS: Mutex<BTreeMap<TypeId, &str>> = Mutex::new(BTreeMap::new());
+    let make = || &*catch_unwind(P::schema).ok().flatten().unwrap_or_default().leak();
+    SCHEMAS
+        .lock()
+        .unwrap_or_else(PoisonError::into_inner)
+        .entry(TypeId::of::<P>())
+        .or_insert_with(make)
 }
 
 unsafe extern "C" fn get_extension<P: Plugin>(name: Bytes) -> *const c_void {

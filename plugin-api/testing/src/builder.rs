@@ -15,6 +15,7 @@ pub struct Builder {
     pub(crate) code: Code,
     pub(crate) config: String,
     pub(crate) checkpoint: Option<State>,
+    pub(crate) live: bool,
     folder: PathBuf,
     types: Vec<Vec<u8>>,
 }
@@ -49,6 +50,7 @@ impl Builder {
             code,
             config: config.to_owned(),
             checkpoint: None,
+            live: false,
             folder: std::env::current_dir().unwrap_or_default(),
             types: vec![std_msgs::Empty::DESCRIPTOR.to_vec()],
         }
@@ -68,7 +70,12 @@ impl Builder {
 
     /// Starts the instance from this checkpoint.
     pub fn checkpoint(self, version: u32, bytes: &[u8]) -> Self {
-        Self { checkpoint: Some(State { version, bytes: bytes.to_vec() }), ..self }
+        Self { checkpoint: Some(State { version, bytes: bytes.to_vec() }), live: false, ..self }
+    }
+
+    /// Starts the instance from this state, as if an earlier build had just saved it for a swap.
+    pub fn saved(self, version: u32, bytes: &[u8]) -> Self {
+        Self { live: true, ..self.checkpoint(version, bytes) }
     }
 
     /// What `broker check` would find. Spans are offsets into the config.

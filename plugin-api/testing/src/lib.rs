@@ -4,20 +4,20 @@
 //! [`TestHost::run_until`]. A method panics if the instance fails, or on a wrong port or type.
 
 mod builder;
+mod messages;
+mod running;
 mod world;
 
 use std::collections::{BTreeMap, VecDeque};
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub use builder::Builder;
 use robot_broker_host::{
-    self as host, Cell, Clock, Command, Delivery, Descriptor, Env, Handover, Owner, Peers, Reactor,
-    Report, Snapshot, Source,
+    self as host, Cell, Clock, Command, Descriptor, Env, Handover, Owner, Peers, Reactor, Report,
+    Snapshot, Source,
 };
-use robot_broker_plugin::messages::Typed;
-use robot_broker_plugin::{CallId, Health, MessageType, Plugin, Result, Time};
+use robot_broker_plugin::{CallId, Plugin, Result};
 pub use world::Published;
 use world::World;
 
@@ -69,7 +69,9 @@ impl TestHost {
             sources: Vec::new(),
             sent: 0,
         };
-        host.restart()?;
+        let cell = host.create(&host.builder)?;
+        let snapshot = Snapshot { state: host.world.checkpoint.clone(), ..Snapshot::default() };
+        host.take_over(cell, snapshot, host.builder.live)?;
         Ok(host)
     }
 
@@ -97,8 +99,7 @@ impl TestHost {
     pub fn restart(&mut self) -> Result {
         (0..self.cells.len()).for_each(|index| self.destroy(index));
         self.world.reports.clear();
-        let builder = self.builder.clone();
-        let cell = self.create(&builder)?;
+        let cell = self.create(&self.builder)?;
         let snapshot = Snapshot { state: self.world.checkpoint.clone(), ..Snapshot::default() };
         self.take_over(cell, snapshot, false)
     }
@@ -218,219 +219,6 @@ impl TestHost {
 impl Drop for TestHost {
     fn drop(&mut self) {
         (0..self.cells.len()).for_each(|index| self.destroy(index));
-    }
-}
-
-/// Messages.
-impl TestHost {
-    /// Sends `message` to an input, and runs the instance until it has nothing to do. While the
-    /// input is paused, the message waits.
-    pub fn send<T: Typed>(&mut self, port: &str, message: &T) {
-        self.queue(port, &MessageType::of::<T>(), None, &message.encode_to_vec());
-        self.settle();
-    }
-
-    /// Sends a request, and returns its call id.
-    pub fn call<T: Typed>(&mut self, port: &str, request: &T) -> CallId {
-        let call = CallId(std::num::NonZeroU64::MIN.saturating_add(self.sent));
-        self.queue(port, &MessageType::of::<T>(), Some(call), &request.encode_to_vec());
-        self.settle();
-        call
-    }
-
-    /// Puts any bytes in an input's queue. They are delivered when the instance next runs.
-    pub fn queue(
-        &mut self,
-        port: &str,
-        message_type: &MessageType,
-        call: Option<CallId>,
-        payload: &[u8],
-    ) {
-        self.port(port, false, Some(&message_type.name));
-        let (name, descriptor) = (message_type.name.to_string(), message_type.descriptor.to_vec());
-        let new = Source {
-            port: format!("sender.{port}"),
-            message_type: host::MessageType { name, descriptor },
-        };
-        let source = self.sources.iter().position(|known| *known == new).unwrap_or_else(|| {
-            self.sources.push(new);
-            self.sources.len() - 1
-        });
-        self.sent += 1;
-        let (port, time) = (port.to_owned(), self.reactor.clock().now());
-        self.inbox.push_back(Waiting {
-            port,
-            source,
-            time,
-            sequence: self.sent,
-            call,
-            payload: payload.to_vec(),
-        });
-    }
-
-    /// Takes what has been published on an output.
-    pub fn take<T: Typed>(&mut self, port: &str) -> Vec<T> {
-        self.port(port, true, Some(T::NAME));
-        let decode = |message: Published| T::decode(&*message.payload).expect("a valid message");
-        self.take_raw(port).into_iter().map(decode).collect()
-    }
-
-    /// As [`TestHost::take`], with times and call ids, and not decoded.
-    pub fn take_raw(&mut self, port: &str) -> Vec<Published> {
-        self.port(port, true, None);
-        self.world.published.remove(port).unwrap_or_default()
-    }
-
-    /// How many messages there are to take from an output.
-    pub fn published(&self, port: &str) -> usize {
-        self.port(port, true, None);
-        self.world.published.get(port).map_or(0, Vec::len)
-    }
-
-    /// Lets an output take only `room` more messages, as a `Backpressure` route would.
-    pub fn set_room(&mut self, port: &str, room: u32) {
-        self.world.room.insert(port.to_owned(), room);
-        self.command(Command::Room(self.port(port, true, None)));
-        self.settle();
-    }
-
-    /// Tells the instance that a port has `routed` routes, of which `failed` end at a failed one.
-    pub fn set_peers(&mut self, port: &str, routed: u32, failed: u32) {
-        let (index, _) = self.world.description.port(port).expect("a port of that name");
-        self.peers.insert(port.to_owned(), Peers { routed, failed });
-        self.command(Command::Peers(index, Peers { routed, failed }));
-        self.settle();
-    }
-
-    fn port(&self, name: &str, output: bool, type_name: Option<&str>) -> u32 {
-        let found =
-            self.world.description.port(name).filter(|(_, port)| port.is_output() == output);
-        let (index, port) = found
-            .unwrap_or_else(|| panic!("no {} `{name}`", if output { "output" } else { "input" }));
-        if let (Some(declared), Some(used)) = (&port.message_type, type_name) {
-            assert_eq!(declared.name, used, "the type of `{name}`");
-        }
-        index
-    }
-}
-
-/// Running and looking.
-impl TestHost {
-    /// The virtual time.
-    pub fn now(&self) -> Time {
-        Time::from_nanos(self.reactor.clock().now().0)
-    }
-
-    /// Moves the clock on, firing each timer at its own time.
-    pub fn advance(&mut self, duration: Duration) {
-        let end = self.reactor.clock().now() + duration;
-        self.settle();
-        while self.reactor.clock().now() < end {
-            self.reactor
-                .clock()
-                .advance_to(self.reactor.next_deadline().map_or(end, |next| next.min(end)));
-            self.settle();
-        }
-    }
-
-    /// Runs the instance until it has nothing to do at this moment.
-    pub fn settle(&mut self) {
-        let begun = Instant::now();
-        while self.turn(Duration::ZERO) {
-            assert!(begun.elapsed() < PATIENCE, "the instance never comes to rest");
-        }
-        if let Some(Report::Faulted(reason)) =
-            self.world.reports.iter().find(|r| matches!(r, Report::Faulted(_)))
-        {
-            panic!("the instance failed: {reason}");
-        }
-    }
-
-    /// Runs the instance, with the clock standing still, until sockets or threads make `done` true.
-    pub fn run_until(&mut self, mut done: impl FnMut(&mut Self) -> bool) {
-        let begun = Instant::now();
-        self.settle();
-        while !done(self) {
-            assert!(begun.elapsed() < PATIENCE, "the condition never came true");
-            self.turn(Duration::from_millis(2));
-            self.settle();
-        }
-    }
-
-    /// The total of a counter.
-    pub fn counter(&self, name: &str) -> u64 {
-        assert!(
-            self.world.description.counters.iter().any(|known| known == name),
-            "no counter `{name}`"
-        );
-        self.world.counters.get(name).copied().unwrap_or(0)
-    }
-
-    /// What the instance says of itself.
-    pub fn health(&self) -> Health<'_> {
-        match &self.world.health {
-            health if health.is_unhealthy() => Health::Unhealthy(&health.text),
-            host::Health { level: 0, .. } => Health::Ok,
-            health => Health::Warning(&health.text),
-        }
-    }
-
-    /// Whether the instance has paused an input.
-    pub fn is_paused(&self, port: &str) -> bool {
-        self.port(port, false, None);
-        self.world.paused.contains(port)
-    }
-
-    /// The version and bytes of the latest checkpoint. The state saved at a swap counts as one.
-    pub fn checkpoint(&self) -> Option<(u32, &[u8])> {
-        self.world.checkpoint.as_ref().map(|state| (state.version, &*state.bytes))
-    }
-
-    /// Where its first listener is bound, which is how to learn the port after asking for port 0.
-    pub fn listen_address(&self) -> SocketAddr {
-        let listener = self.world.descriptors.iter().find(|descriptor| descriptor.listener);
-        let fd = listener
-            .and_then(|listener| listener.fd.as_ref()?.try_clone().ok())
-            .expect("a listener");
-        std::net::UdpSocket::from(fd).local_addr().expect("a bound socket")
-    }
-
-    /// One turn of the loop. Returns whether anything happened.
-    fn turn(&mut self, patience: Duration) -> bool {
-        let mut wakeups = Vec::new();
-        self.reactor.wait(Some(patience), &mut wakeups).expect("polling works");
-        for (owner, wakeup) in &wakeups {
-            if owner.0 as usize + 1 == self.cells.len() {
-                self.drive(|cell, env| cell.wake(env, *wakeup));
-            }
-        }
-        let mut delivered = false;
-        while let Some((port, message)) = self.next_message() {
-            let Waiting { source, time, sequence, call, payload, .. } = message;
-            self.world.source = Some(self.sources[source].clone());
-            let call = call.map_or(0, |call| call.0.get());
-            let delivery =
-                Delivery { port, source: source as u32, time, sequence, call, payload: &payload };
-            self.drive(|cell, env| delivered |= cell.deliver(env, &delivery));
-        }
-        self.world.source = None;
-        if delivered {
-            self.drive(Cell::flush);
-        }
-        delivered || !wakeups.is_empty()
-    }
-
-    fn next_message(&mut self) -> Option<(u32, Waiting)> {
-        self.cells.last()?.as_ref().filter(|cell| cell.is_active())?;
-        let open = self
-            .inbox
-            .iter()
-            .enumerate()
-            .filter(|(_, message)| !self.world.paused.contains(&message.port));
-        let open = open
-            .filter_map(|(at, message)| Some((at, self.world.description.port(&message.port)?)));
-        let (at, (port, _)) = open.min_by_key(|(at, (_, port))| (!port.is_urgent(), *at))?;
-        Some((port, self.inbox.remove(at)?))
     }
 }
 

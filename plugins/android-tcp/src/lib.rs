@@ -60,14 +60,9 @@ struct Kept {
 
 impl Plugin for AndroidTcp {
     const NAME: &str = "android_tcp";
-    const VERSION: &str = env!("CARGO_PKG_VERSION");
-    const DESCRIPTION: &str = env!("CARGO_PKG_DESCRIPTION");
     const EXAMPLE: &str = r#"(listen: "127.0.0.1:0", inputs: [(name: "drive", kind: Analog)])"#;
     type Config = Config;
-
-    fn schema() -> Option<String> {
-        robot_broker_plugin::schema_of::<Config>()
-    }
+    robot_broker_plugin::about!();
 
     fn new(config: Config, setup: &mut Setup) -> Result<Self> {
         setup.require_positive("idle_timeout_ms", config.idle_timeout_ms);

@@ -56,14 +56,9 @@ struct Kept {
 
 impl Plugin for BaseDriver {
     const NAME: &str = "base_driver";
-    const VERSION: &str = env!("CARGO_PKG_VERSION");
-    const DESCRIPTION: &str = env!("CARGO_PKG_DESCRIPTION");
     const EXAMPLE: &str = "(max_linear: 0.5, max_angular: 1.0)";
     type Config = Config;
-
-    fn schema() -> Option<String> {
-        robot_broker_plugin::schema_of::<Config>()
-    }
+    robot_broker_plugin::about!();
 
     fn new(config: Config, setup: &mut Setup) -> Result<Self> {
         config.check(setup);

@@ -44,13 +44,8 @@ pub struct BasicModules {
 
 impl Plugin for BasicModules {
     const NAME: &str = "basic_modules";
-    const VERSION: &str = env!("CARGO_PKG_VERSION");
-    const DESCRIPTION: &str = env!("CARGO_PKG_DESCRIPTION");
     type Config = Config;
-
-    fn schema() -> Option<String> {
-        robot_broker_plugin::schema_of::<Config>()
-    }
+    robot_broker_plugin::about!();
 
     fn new(config: Config, setup: &mut Setup) -> Result<Self> {
         let library = Library::load(config, setup);

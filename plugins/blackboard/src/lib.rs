@@ -57,14 +57,9 @@ pub struct Blackboard {
 
 impl Plugin for Blackboard {
     const NAME: &str = "blackboard";
-    const VERSION: &str = env!("CARGO_PKG_VERSION");
-    const DESCRIPTION: &str = env!("CARGO_PKG_DESCRIPTION");
     const EXAMPLE: &str = r#"(keep: ["odom"])"#;
     type Config = Config;
-
-    fn schema() -> Option<String> {
-        robot_broker_plugin::schema_of::<Config>()
-    }
+    robot_broker_plugin::about!();
 
     fn new(mut config: Config, setup: &mut Setup) -> Result<Self> {
         let types = config.check(setup);

@@ -25,14 +25,9 @@ pub struct CanDistributor {
 
 impl Plugin for CanDistributor {
     const NAME: &str = "can_distributor";
-    const VERSION: &str = env!("CARGO_PKG_VERSION");
-    const DESCRIPTION: &str = env!("CARGO_PKG_DESCRIPTION");
     const EXAMPLE: &str = r#"(bus: Routed, devices: {"base": (tx_id: 0x10, rx_id: 0x11)})"#;
     type Config = Config;
-
-    fn schema() -> Option<String> {
-        robot_broker_plugin::schema_of::<Config>()
-    }
+    robot_broker_plugin::about!();
 
     fn new(config: Config, setup: &mut Setup) -> Result<Self> {
         Ok(Self {

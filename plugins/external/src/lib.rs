@@ -49,18 +49,13 @@ pub struct External {
 
 impl Plugin for External {
     const NAME: &str = "external";
-    const VERSION: &str = env!("CARGO_PKG_VERSION");
-    const DESCRIPTION: &str = env!("CARGO_PKG_DESCRIPTION");
     const EXAMPLE: &str = r#"(
     command: ["sed", "-u", "s/\"in\"/\"out\"/"],
     inputs: {"in": "std_msgs.String"},
     outputs: {"out": "std_msgs.String"},
 )"#;
     type Config = Config;
-
-    fn schema() -> Option<String> {
-        robot_broker_plugin::schema_of::<Config>()
-    }
+    robot_broker_plugin::about!();
 
     fn new(config: Config, setup: &mut Setup) -> Result<Self> {
         let (path, folder, instance) = (config.check(setup), setup.path("."), setup.instance());

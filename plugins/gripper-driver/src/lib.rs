@@ -48,14 +48,9 @@ struct Kept {
 
 impl Plugin for GripperDriver {
     const NAME: &str = "gripper_driver";
-    const VERSION: &str = env!("CARGO_PKG_VERSION");
-    const DESCRIPTION: &str = env!("CARGO_PKG_DESCRIPTION");
     const EXAMPLE: &str = "(max_position: 0.08, max_effort: 40.0)";
     type Config = Config;
-
-    fn schema() -> Option<String> {
-        robot_broker_plugin::schema_of::<Config>()
-    }
+    robot_broker_plugin::about!();
 
     fn new(config: Config, setup: &mut Setup) -> Result<Self> {
         config.check(setup);

@@ -60,15 +60,10 @@ struct Reply {
 
 impl Plugin for ModrobSim {
     const NAME: &str = "modrob_sim";
-    const VERSION: &str = env!("CARGO_PKG_VERSION");
-    const DESCRIPTION: &str = env!("CARGO_PKG_DESCRIPTION");
     const EXAMPLE: &str =
         r#"(subnet: "127.0.77.0/24", modules: [(id: 130, devices: [(data: [235, 3])])])"#;
     type Config = Config;
-
-    fn schema() -> Option<String> {
-        robot_broker_plugin::schema_of::<Config>()
-    }
+    robot_broker_plugin::about!();
 
     fn new(config: Config, setup: &mut Setup) -> Result<Self> {
         config.check(setup);

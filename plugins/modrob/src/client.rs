@@ -306,7 +306,7 @@ impl Client {
 
     fn retry(&mut self, cx: &mut Context, module: u8, flight: Flight) {
         let Flight { question, attempts, fault, .. } = flight;
-        let more = attempts < self.config.attempts;
+        let more = attempts <= self.config.retries;
         if question == Question::Devices {
             let Some(known) = self.progress.roster.modules.get_mut(&module) else { return };
             // A list that is only being refreshed waits for the next discovery, so reads go on.

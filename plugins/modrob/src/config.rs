@@ -22,9 +22,9 @@ pub struct Config {
     /// How long a module has to answer.
     #[serde(default = "number::<500>")]
     pub timeout_ms: u32,
-    /// How often a read is sent before it fails.
-    #[serde(default = "number::<3>")]
-    pub attempts: u32,
+    /// How often an unanswered read is sent again before it fails.
+    #[serde(default = "number::<2>")]
+    pub retries: u32,
     /// How many discoveries in a row a module must miss to have left.
     #[serde(default = "number::<3>")]
     pub misses: u32,
@@ -89,7 +89,7 @@ impl Config {
         let fits = self.discover_every_ms >= self.timeout_ms;
         let help = "a discovery collects answers for `timeout_ms`";
         require(fits, "discover_every_ms", "at least `timeout_ms`", help);
-        require((1..=10).contains(&self.attempts), "attempts", "from 1 to 10", "");
+        require(self.retries <= 9, "retries", "from 0 to 9", "");
         require(self.misses >= 2, "misses", "at least 2", "one lost datagram is not a departure");
         require(self.root.is_none_or(Subnet::is_module), "root", "from 1 to 254", id_help);
         let sensors = self.sensors.iter().map(|(name, s)| ("sensors", name, s.module, s.device));

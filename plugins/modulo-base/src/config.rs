@@ -7,15 +7,15 @@ use serde::Deserialize;
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
     /// The fastest that `posicion` drives, in m/s.
-    pub speed: f64,
+    pub max_linear: f64,
     /// The fastest that `posicion` turns, in rad/s.
-    pub turn_rate: f64,
+    pub max_angular: f64,
     /// How near the goal is near enough, in metres.
     pub tolerance: f64,
-    /// The longest `duracion`, in seconds.
-    pub max_duration: f64,
+    /// The longest `duracion`.
+    pub max_duration_ms: u32,
     /// `posicion` fails when the latest odometry is older than this.
-    pub odom_timeout_ms: u32,
+    pub silence_ms: u32,
     /// `posicion` gives up after this long without getting nearer.
     pub stall_ms: u32,
 }
@@ -23,11 +23,11 @@ pub struct Config {
 impl Default for Config {
     fn default() -> Self {
         Self {
-            speed: 0.3,
-            turn_rate: 1.0,
+            max_linear: 0.3,
+            max_angular: 1.0,
             tolerance: 0.05,
-            max_duration: 60.0,
-            odom_timeout_ms: 500,
+            max_duration_ms: 60_000,
+            silence_ms: 500,
             stall_ms: 2000,
         }
     }
@@ -36,11 +36,11 @@ impl Default for Config {
 impl Config {
     pub(crate) fn check(&self, setup: &mut Setup) {
         for (setting, value) in [
-            ("speed", self.speed),
-            ("turn_rate", self.turn_rate),
+            ("max_linear", self.max_linear),
+            ("max_angular", self.max_angular),
             ("tolerance", self.tolerance),
-            ("max_duration", self.max_duration),
-            ("odom_timeout_ms", self.odom_timeout_ms.into()),
+            ("max_duration_ms", self.max_duration_ms.into()),
+            ("silence_ms", self.silence_ms.into()),
             ("stall_ms", self.stall_ms.into()),
         ] {
             if !(value > 0.0 && value <= 1e6) {

@@ -58,10 +58,9 @@ impl Base {
         if !velocity.iter().all(|part| part.is_finite()) {
             return Err("`velocidad` is not finite".into());
         }
-        if !(0.0..=self.config.max_duration).contains(&duracion.data) {
-            return Err(
-                format!("`duracion` must be from 0 to {} s", self.config.max_duration).into()
-            );
+        let longest = f64::from(self.config.max_duration_ms) / 1000.0;
+        if !(0.0..=longest).contains(&duracion.data) {
+            return Err(format!("`duracion` must be from 0 to {longest} s").into());
         }
         if duracion.data > 0.0 {
             cx.publish(self.cmd_vel, &twist(velocity));
@@ -83,7 +82,7 @@ impl Base {
         approach: &mut Approach,
         heard: &mut Time,
     ) -> Result<Option<Returned>> {
-        let patience = Duration::from_millis(self.config.odom_timeout_ms.into());
+        let patience = Duration::from_millis(self.config.silence_ms.into());
         let Some((pose, time)) = self.latest.filter(|(_, time)| cx.now() - *time <= patience)
         else {
             // A new instance has heard nothing yet, so the job remembers when odometry last came.
@@ -108,15 +107,10 @@ impl Base {
 
 impl Module for Base {
     const NAME: &str = "modulo_base";
-    const VERSION: &str = env!("CARGO_PKG_VERSION");
-    const DESCRIPTION: &str = env!("CARGO_PKG_DESCRIPTION");
     const DESCRIPTOR: &str = include_str!("../../../config/modulo_base.json");
     type Config = Config;
     type Job = Move;
-
-    fn schema() -> Option<String> {
-        robot_broker_plugin::schema_of::<Config>()
-    }
+    robot_broker_plugin::about!();
 
     fn new(config: Config, setup: &mut Setup, functions: &mut Functions<Self>) -> Result<Self> {
         config.check(setup);

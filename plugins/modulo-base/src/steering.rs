@@ -63,8 +63,8 @@ impl Approach {
         }
         let aimed = bearing.abs() < AIMED;
         Steer::Go {
-            speed: if aimed { (DRIVE_GAIN * distance).min(config.speed) } else { 0.0 },
-            turn_rate: (TURN_GAIN * bearing).clamp(-config.turn_rate, config.turn_rate),
+            speed: if aimed { (DRIVE_GAIN * distance).min(config.max_linear) } else { 0.0 },
+            turn_rate: (TURN_GAIN * bearing).clamp(-config.max_angular, config.max_angular),
         }
     }
 }

@@ -38,14 +38,9 @@ pub struct MomaSim {
 
 impl Plugin for MomaSim {
     const NAME: &str = "moma_sim";
-    const VERSION: &str = env!("CARGO_PKG_VERSION");
-    const DESCRIPTION: &str = env!("CARGO_PKG_DESCRIPTION");
     const EXAMPLE: &str = "(bus: Routed)";
     type Config = Config;
-
-    fn schema() -> Option<String> {
-        robot_broker_plugin::schema_of::<Config>()
-    }
+    robot_broker_plugin::about!();
 
     fn new(config: Config, setup: &mut Setup) -> Result<Self> {
         let station = config.station(setup);

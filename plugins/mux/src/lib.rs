@@ -12,7 +12,7 @@ pub use config::{Config, Lock, Source};
 pub use mux::Status;
 use ports::{Inputs, Role};
 use robot_broker_plugin::log::warn;
-use robot_broker_plugin::messages::Typed;
+
 use robot_broker_plugin::messages::geometry_msgs::Twist;
 use robot_broker_plugin::messages::std_msgs::Bool;
 use robot_broker_plugin::{
@@ -48,14 +48,9 @@ pub struct Mux {
 
 impl Plugin for Mux {
     const NAME: &str = "mux";
-    const VERSION: &str = env!("CARGO_PKG_VERSION");
-    const DESCRIPTION: &str = env!("CARGO_PKG_DESCRIPTION");
     const EXAMPLE: &str = r#"(sources: {"phone": (priority: 20), "skills": (priority: 10)})"#;
     type Config = Config;
-
-    fn schema() -> Option<String> {
-        robot_broker_plugin::schema_of::<Config>()
-    }
+    robot_broker_plugin::about!();
 
     fn new(config: Config, setup: &mut Setup) -> Result<Self> {
         config.check(setup);
@@ -105,11 +100,11 @@ impl Plugin for Mux {
         match self.inputs.role(message.port()) {
             Some(Role::Command(source)) => news = self.take_command(cx, source, message),
             Some(Role::Connected(source)) => {
-                let connected = decode(cx, message).is_some_and(|flag: Bool| flag.data);
+                let connected = message.decode(cx).is_some_and(|flag: Bool| flag.data);
                 self.arbiter.set_connected(source, connected);
             }
             Some(Role::Lock(lock)) => {
-                let held = decode(cx, message).is_none_or(|flag: Bool| flag.data);
+                let held = message.decode(cx).is_none_or(|flag: Bool| flag.data);
                 if self.arbiter.set_lock(lock, held, sent) {
                     self.remember(cx);
                 }
@@ -173,7 +168,7 @@ impl Mux {
         source: usize,
         message: &Message,
     ) -> Option<usize> {
-        let Some(velocity) = decode(cx, message).and_then(Velocity::of) else {
+        let Some(velocity) = message.decode(cx).and_then(Velocity::of) else {
             cx.count(self.refused);
             warn!("a command is malformed, or holds NaN or infinity; its source loses control");
             self.arbiter.withdraw(source);
@@ -230,8 +225,4 @@ impl Mux {
             cx.set_health(Health::Ok);
         }
     }
-}
-
-fn decode<T: Typed>(cx: &mut Context, message: &Message) -> Option<T> {
-    T::decode(message.payload()).inspect_err(|error| cx.malformed(T::NAME, error)).ok()
 }

@@ -41,9 +41,9 @@ pub struct Topic {
     /// The topic's type, if ROS calls it something else. Fields are paired by name.
     #[serde(default)]
     pub ros_type: Option<String>,
-    /// A late subscriber gets the last message at once.
+    /// Latched, as ROS calls it: a late subscriber gets the last message at once.
     #[serde(default)]
-    pub latch: bool,
+    pub retained: bool,
 }
 
 /// A ROS service.

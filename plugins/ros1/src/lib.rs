@@ -72,18 +72,13 @@ type Kept = (Identity, Links, Master, BTreeMap<Typed, History>, Vec<Source>, Opt
 
 impl Plugin for Ros1 {
     const NAME: &str = "ros1";
-    const VERSION: &str = env!("CARGO_PKG_VERSION");
-    const DESCRIPTION: &str = env!("CARGO_PKG_DESCRIPTION");
     const EXAMPLE: &str = r#"(
     master: "http://127.0.0.1:11311",
     host: "127.0.0.1",
     publish: {"chatter": (topic: "/broker_example", message: "std_msgs.String")},
 )"#;
     type Config = Config;
-
-    fn schema() -> Option<String> {
-        robot_broker_plugin::schema_of::<Config>()
-    }
+    robot_broker_plugin::about!();
 
     fn new(config: Config, setup: &mut Setup) -> Result<Self> {
         let (identity, listen) = Identity::new(&config, setup)?;

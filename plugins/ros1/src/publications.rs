@@ -21,7 +21,7 @@ const LENGTH: usize = 4;
 struct Publication {
     topic: Typed,
     bridge: Bridge,
-    latch: bool,
+    retained: bool,
     input: Input,
 }
 
@@ -80,7 +80,7 @@ impl Publications {
                 resolve_topic(setup, &format!("publish.{port}"), own, (identity, library), others)
             {
                 let input = setup.port(port).raw_input(&bridge.message_type);
-                all.push(Publication { topic, bridge, latch: own.latch, input });
+                all.push(Publication { topic, bridge, retained: own.retained, input });
             }
         }
         Self {
@@ -132,7 +132,7 @@ impl Publications {
                 _ => {}
             }
         }
-        if own.latch {
+        if own.retained {
             std::mem::swap(&mut history.last, encoded);
         }
     }
@@ -146,7 +146,7 @@ impl Publications {
     ) -> Result<(), String> {
         let name = header.get("topic");
         let own = self.all.iter().find(|own| own.topic.name == name);
-        let Publication { topic, bridge, latch, .. } =
+        let Publication { topic, bridge, retained, .. } =
             own.ok_or_else(|| format!("{} does not publish {name}", identity.node))?;
         header.agree(&topic.ros_type, &topic.md5).map_err(|why| format!("{name}: {why}"))?;
         link.send(&Header::emit(&[
@@ -154,10 +154,10 @@ impl Publications {
             ("topic", name),
             ("type", &topic.ros_type),
             ("md5sum", &topic.md5),
-            ("latching", if *latch { "1" } else { "0" }),
+            ("latching", if *retained { "1" } else { "0" }),
             ("message_definition", &bridge.spec.full_text()),
         ]));
-        if let Some(history) = self.histories.get(topic).filter(|_| *latch) {
+        if let Some(history) = self.histories.get(topic).filter(|_| *retained) {
             link.send(&history.last);
         }
         link.role = Role::Subscriber { topic: topic.clone(), node: header.get("callerid").into() };

@@ -58,7 +58,8 @@ impl Subscriptions {
             if let Some((topic, bridge)) =
                 resolve_topic(setup, &format!("subscribe.{port}"), own, (identity, library), others)
             {
-                let port = if own.latch { setup.port(port).retained() } else { setup.port(port) };
+                let port =
+                    if own.retained { setup.port(port).retained() } else { setup.port(port) };
                 all.push(Subscription {
                     output: port.raw_output(&bridge.message_type),
                     topic,

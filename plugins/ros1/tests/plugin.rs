@@ -14,7 +14,7 @@ use robot_broker_plugin::{Health, MessageType};
 use robot_broker_testing::TestHost;
 
 const PUBLISH: &str =
-    r#"publish: {"out": (topic: "news", message: "std_msgs.String", latch: true)}"#;
+    r#"publish: {"out": (topic: "news", message: "std_msgs.String", retained: true)}"#;
 const SUBSCRIBE: &str = r#"subscribe: {"in": (topic: "/news", message: "std_msgs.String")}"#;
 const SERVICE: &str = r#"{"ping": (service: "~ping", ros_type: "std_srvs/Empty", request: "std_msgs.Empty", response: "std_msgs.Empty")}"#;
 const STRING_MD5: &str = "992ce8a1687cec8c8bd883ec73ca41d1";

@@ -42,17 +42,12 @@ struct Source {
 
 impl Plugin for Transform {
     const NAME: &str = "transform";
-    const VERSION: &str = env!("CARGO_PKG_VERSION");
-    const DESCRIPTION: &str = env!("CARGO_PKG_DESCRIPTION");
     const EXAMPLE: &str = r#"(
     inputs: {"speed": "std_msgs.Float64"},
     outputs: {"cmd_vel": (message: "geometry_msgs.Twist", set: {"linear.x": "clamp(data, -1, 1)"})},
 )"#;
     type Config = Config;
-
-    fn schema() -> Option<String> {
-        robot_broker_plugin::schema_of::<Config>()
-    }
+    robot_broker_plugin::about!();
 
     fn new(config: Config, setup: &mut Setup) -> Result<Self> {
         let mut sources = BTreeMap::new();

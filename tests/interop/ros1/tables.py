@@ -24,7 +24,7 @@ NODES = Path(__file__).with_name("nodes.py")
 OWN_TYPES = """Robot(plugins: {
     "ros": (plugin: "ros1", config: (definitions: ["demo"],
         subscribe: {"in": (topic: "/in", message: "demo/Everything")},
-        publish: {"out": (topic: "/out", message: "demo/Everything", latch: true)},
+        publish: {"out": (topic: "/out", message: "demo/Everything", retained: true)},
         serve: {"toggle": (service: "/toggle", ros_type: "std_srvs/SetBool")})),
     "not": (plugin: "transform", config: (inputs: {"in": "std_srvs.SetBoolRequest"}, outputs: {
         "out": (message: "std_srvs.SetBoolResponse", set: {"success": "!data", "message": "'hola'"})})),

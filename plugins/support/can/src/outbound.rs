@@ -24,6 +24,7 @@ pub(crate) struct Queues {
     /// Single frames, with their deadlines.
     raw: VecDeque<(Frame, Time)>,
     /// The queue whose turn it is; the raw frames come after the lanes.
+    #[serde(skip)]
     turn: usize,
 }
 
