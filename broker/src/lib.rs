@@ -35,9 +35,9 @@ mod worker;
 
 pub use error::{Error, Result};
 pub use loader::Loader;
-pub use operator::{Outcome, Reload};
+pub use operator::Reload;
 pub use robot_broker_host::{Clock, Time};
-pub use runtime::{Batch, Broker, Handle, Subscription, Tapped};
+pub use runtime::{Batch, Broker, Handle, Outcome, Subscription, Tapped};
 pub use table::Table;
 pub use wiring::Wiring;
 

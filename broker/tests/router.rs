@@ -5,7 +5,7 @@ use std::time::Duration;
 use proptest::prelude::*;
 use robot_broker::Time;
 use robot_broker::router::{
-    End, Fate, MAX_QUEUE_BYTES, NodeId, Notice, Policy, Queue, RouteId, Router, Taken,
+    End, Loan, MAX_QUEUE_BYTES, NodeId, Notice, Policy, Queue, RouteId, Router, Taken,
 };
 use robot_broker_host::{MessageType, Port};
 
@@ -86,7 +86,9 @@ struct Watched {
 
 #[derive(Default)]
 struct Node {
-    batch: Vec<Taken>,
+    loan: Loan,
+    /// The number and the producer of each message in the loan.
+    batch: Vec<(u64, usize)>,
     last: u64,
     paused: bool,
     flipped: bool,
@@ -110,12 +112,7 @@ impl World {
     fn apply(&mut self, step: Step) {
         match step {
             Step::Publish(from) => self.publish(from),
-            Step::Take(node, count) if self.nodes[node].batch.is_empty() => {
-                let taken = std::iter::from_fn(|| self.router.take(NodeId(node), self.now));
-                self.nodes[node].batch = taken.take(count).collect();
-                assert!(!self.nodes[node].paused || self.nodes[node].batch.is_empty());
-                assert!(self.nodes[node].batch.iter().all(|taken| self.now <= taken.expiry));
-            }
+            Step::Take(node, count) if self.nodes[node].batch.is_empty() => self.take(node, count),
             Step::Settle(node, count, lose) => self.settle(node, count, lose),
             Step::Pause(node, paused) => {
                 self.nodes[node].paused = paused;
@@ -153,36 +150,35 @@ impl World {
             .for_each(|route| route.published += u64::from(!full));
     }
 
-    fn settle(&mut self, node: usize, count: usize, lose: bool) {
-        for (index, taken) in
-            std::mem::take(&mut self.nodes[node].batch).into_iter().enumerate().rev()
-        {
-            let (serial, from) = (taken.packet.call, taken.packet.payload[0] as usize);
-            let route = self.routes[from][node].as_mut().filter(|route| route.since <= serial);
-            let fate = if index < count {
-                route.into_iter().for_each(|route| route.delivered += 1);
-                Fate::Delivered
-            } else if index == count && lose {
-                route.into_iter().for_each(|route| route.lossy = true);
-                Fate::Lost
-            } else {
-                Fate::Returned
+    fn take(&mut self, id: usize, count: usize) {
+        let input = self.end(id, "in").port;
+        let Node { loan, batch, paused, .. } = &mut self.nodes[id];
+        while batch.len() < count {
+            let Some(run) = self.router.lend(NodeId(id), self.now, count - batch.len(), loan)
+            else {
+                break;
             };
-            if fate != Fate::Returned {
-                self.nodes[node].batch.insert(0, taken);
-            } else {
-                self.router.settle(taken, fate);
+            for message in run.deliveries() {
+                assert!(!*paused && message.port == input);
+                assert!(run.max_age.is_none_or(|age| self.now - message.time <= age));
+                batch.push((message.call, message.payload[0].into()));
             }
         }
-        for (index, taken) in std::mem::take(&mut self.nodes[node].batch).into_iter().enumerate() {
-            assert!(
-                std::mem::replace(&mut self.nodes[node].last, taken.packet.call)
-                    < taken.packet.call,
-                "out of order"
-            );
-            assert_eq!(taken.delivery().port, self.end(node, "in").port);
-            self.router.settle(taken, if index < count { Fate::Delivered } else { Fate::Lost });
+        assert!(batch.len() <= count && batch.len() == loan.len());
+    }
+
+    fn settle(&mut self, id: usize, count: usize, lose: bool) {
+        let Node { loan, batch, last, .. } = &mut self.nodes[id];
+        for (index, (serial, from)) in batch.drain(..).enumerate().take(count + usize::from(lose)) {
+            assert!(std::mem::replace(last, serial) < serial, "out of order");
+            if let Some(route) =
+                self.routes[from][id].as_mut().filter(|route| route.since <= serial)
+            {
+                route.delivered += u64::from(index < count);
+                route.lossy |= index == count;
+            }
         }
+        self.router.settle_loan(loan, count, lose.into());
     }
 
     fn route(&mut self, from: usize, to: usize, policy: Option<Policy>) {

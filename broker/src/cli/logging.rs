@@ -29,7 +29,8 @@ pub(super) struct Log;
 pub(super) fn start() -> Log {
     let wanted = std::env::var("BROKER_LOG").ok().filter(|level| !level.is_empty());
     let level = wanted.as_ref().map(|level| level.parse::<LevelFilter>());
-    let format = tracing_subscriber::fmt().with_target(false).with_writer(|| Queue);
+    let format =
+        tracing_subscriber::fmt().with_target(false).with_ansi(false).with_writer(|| Queue);
     let format =
         format.with_max_level(level.clone().and_then(Result::ok).unwrap_or(LevelFilter::INFO));
     // The journal adds its own times.

@@ -45,6 +45,10 @@ impl<'a> Reader<'a> {
                 _ if required => "(required)".to_owned(),
                 Value::Null => "(none)".to_owned(),
                 Value::String(variant) if !kind.contains("text") => variant.clone(),
+                // As an `f32` it would show as 0.07999999821186066.
+                Value::Number(number) if child["format"] == "float" => {
+                    format!("{:?}", number.as_f64().unwrap_or_default() as f32)
+                }
                 other => other.to_string(),
             };
             let meaning =

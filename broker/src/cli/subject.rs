@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 
 use crate::error::{During, refused};
-use crate::loader::Build;
+use crate::loader::{About, Build};
 use crate::types::Catalog;
-use crate::wiring::About;
+
 use crate::{Loader, Result, Table, Text, Wiring, worker};
 
 /// The instance's name in the table that is made for it.

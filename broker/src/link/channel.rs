@@ -44,7 +44,10 @@ impl Channel {
     }
 
     pub fn send(&mut self, frame: &mut Frame, wait: bool) -> io::Result<()> {
-        let next = Frame { bytes: Vec::with_capacity(frame.bytes.len()), ..Frame::default() };
+        let next = Frame {
+            bytes: Vec::with_capacity(frame.bytes.len().next_power_of_two()),
+            ..Frame::default()
+        };
         match self.out.try_send(std::mem::replace(frame, next)) {
             Ok(()) => {}
             Err(TrySendError::Full(frame)) if wait => {

@@ -4,23 +4,19 @@ use std::collections::VecDeque;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
+use std::time::Duration;
 
-use robot_broker_host::{Command, Descriptor, Report, Source, Time};
+use robot_broker_host::{Command, Delivery, Descriptor, Report, Source, Time};
 use serde::{Deserialize, Serialize};
 
 /// From the main loop to a worker.
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) enum Down<'a> {
-    /// One of a batch. No other batch follows until this one is answered by [`Up::Handled`].
-    Message {
-        port: u32,
-        source: u32,
-        time: Time,
-        sequence: u64,
-        call: u64,
-        expiry: Option<Time>,
-        #[serde(with = "serde_bytes")]
-        payload: &'a [u8],
+pub(crate) enum Down {
+    /// Part of a batch: this many messages follow, for [`Frame::read_message`]. No other batch comes
+    /// until this one is answered by [`Up::Handled`].
+    Messages {
+        count: usize,
+        max_age: Option<Duration>,
     },
     EndOfBatch,
     /// What a message's `source` stands for.
@@ -87,6 +83,39 @@ impl Frame {
     pub fn push(&mut self, record: &impl Serialize) {
         postcard::serialize_with_flavor(record, Append(&mut self.bytes))
             .expect("records hold only plain data, and a vector always has room");
+    }
+
+    /// Each is five words and its payload, which is quicker to write and read than a record.
+    #[inline]
+    pub fn push_messages<'a>(
+        &mut self,
+        messages: impl ExactSizeIterator<Item = Delivery<'a>>,
+        max_age: Option<Duration>,
+    ) {
+        self.push(&Down::Messages { count: messages.len(), max_age });
+        for Delivery { port, source, time, sequence, call, payload } in messages {
+            let ends = u64::from(source) << 32 | u64::from(port);
+            let words = [ends, time.0, sequence, call, payload.len() as u64];
+            self.bytes.extend_from_slice(words.map(u64::to_ne_bytes).as_flattened());
+            self.bytes.extend_from_slice(payload);
+        }
+    }
+
+    /// Reads the message at `at` in `bytes`, and moves `at` past it.
+    #[inline]
+    pub fn read_message<'a>(bytes: &'a [u8], at: &mut usize) -> Option<Delivery<'a>> {
+        let words: &[[u8; 8]; 5] = bytes[*at..].as_chunks().0.first_chunk()?;
+        let [ends, time, sequence, call, size] = words.map(u64::from_ne_bytes);
+        let payload = bytes[*at + size_of_val(words)..].get(..size as usize)?;
+        *at += size_of_val(words) + payload.len();
+        Some(Delivery {
+            port: ends as u32,
+            source: (ends >> 32) as u32,
+            time: Time(time),
+            sequence,
+            call,
+            payload,
+        })
     }
 
     pub fn push_command(&mut self, command: Command) {

@@ -8,7 +8,7 @@ const CLASS_AND_ORDER: std::ops::Range<usize> = 4..6;
 const MACHINE: std::ops::Range<usize> = 18..20;
 
 /// Checks that `bytes` are a whole shared library for this machine.
-pub(super) fn check(bytes: &[u8]) -> Result<(), String> {
+pub fn check(bytes: &[u8]) -> Result<(), String> {
     let size = bytes.len();
     let truncated = || format!("it is truncated at {size} bytes; is it still being written?");
     if bytes.is_empty() {

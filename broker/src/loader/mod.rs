@@ -1,16 +1,18 @@
 //! Finds plugins, takes private copies of their libraries, and loads them.
 
-mod elf;
+mod about;
+pub mod elf;
 mod library;
 mod search;
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
-use std::io::Read;
+use std::io::{Read, Take};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
+pub use about::About;
 pub(crate) use library::{Image, check_layout};
 use robot_broker_host::Code;
 use robot_broker_plugin::Table;
@@ -129,7 +131,10 @@ pub(crate) fn hash_of(path: &Path) -> Option<String> {
     } else if hashes.len() == REMEMBERED {
         hashes.pop_first();
     }
-    let found = hash(&read(path).ok()?);
+    // In pieces, since the allocator would keep a buffer of the library's size.
+    let mut hasher = Sha256::new();
+    std::io::copy(&mut open(path).ok()?.0, &mut hasher).ok()?;
+    let found = format!("{:x}", hasher.finalize());
     hashes.insert(stamp, found.clone());
     Some(found)
 }
@@ -165,6 +170,14 @@ pub(crate) fn absolute(path: &Path) -> PathBuf {
 }
 
 fn read(path: &Path) -> Result<Vec<u8>, String> {
+    let (mut file, size) = open(path)?;
+    let mut bytes = Vec::with_capacity(size);
+    file.read_to_end(&mut bytes).map_err(|error| error.to_string())?;
+    Ok(bytes)
+}
+
+/// A file that may be a library, and its size.
+fn open(path: &Path) -> Result<(Take<File>, usize), String> {
     // Without the flag, opening a named pipe would wait for a writer.
     let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path);
     let file = file.map_err(|error| error.to_string())?;
@@ -174,7 +187,5 @@ fn read(path: &Path) -> Result<Vec<u8>, String> {
     } else if facts.len() > MAX_LIBRARY_BYTES {
         return Err(format!("it is larger than the limit of {} GiB", MAX_LIBRARY_BYTES >> 30));
     }
-    let mut bytes = Vec::with_capacity(facts.len() as usize);
-    file.take(MAX_LIBRARY_BYTES).read_to_end(&mut bytes).map_err(|error| error.to_string())?;
-    Ok(bytes)
+    Ok((file.take(MAX_LIBRARY_BYTES), facts.len() as usize))
 }

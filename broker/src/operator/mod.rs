@@ -1,5 +1,6 @@
-//! Swaps, reloads and restarts, as far as they happen off the loop.
+//! The start, swaps, reloads, restarts and the end, as far as they happen off the loop.
 
+mod life;
 mod plan;
 mod prepare;
 mod watch;
@@ -7,7 +8,6 @@ mod watch;
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
 use plan::Plan;
 use robot_broker_host::log;
@@ -17,30 +17,13 @@ pub(crate) use watch::Watcher;
 
 use crate::error::refused;
 use crate::loader::{Build, short};
-use crate::runtime::{Cause, Change, Handle, Inherit, Recovery};
+use crate::runtime::{Cause, Change, Handle, Inherit, Outcome, Recovery};
 use crate::table::Table;
 use crate::wiring::{Choice, Wiring};
 use crate::{Error, Result, Text};
 
 /// How often a plan is made again when another change has come first.
 const ATTEMPTS: usize = 4;
-
-/// What a swap, a reload or a restart did.
-#[derive(Clone, Debug, Default)]
-pub struct Outcome {
-    /// What changed, a line for each instance and route.
-    pub changes: Vec<String>,
-    /// The longest that the loop routed nothing on its account.
-    pub paused: Duration,
-    /// How long the inputs of the replaced instances waited.
-    pub waited: Duration,
-    /// The size of the state that was handed over.
-    pub state_bytes: usize,
-    /// How many sockets and devices the new instances were given.
-    pub descriptors: usize,
-    /// How many messages waited on routes that are gone.
-    pub discarded: u64,
-}
 
 /// How to reload.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, clap::Args)]
@@ -55,16 +38,6 @@ pub struct Reload {
     /// Also give every instance the build that is now in the file that the table names
     #[arg(long)]
     pub builds: bool,
-}
-
-/// Makes everything ready to go from `base` to `next`.
-pub(crate) fn prepare(
-    handle: &Handle,
-    base: Arc<Wiring>,
-    next: Wiring,
-    cause: Cause,
-) -> Result<Change> {
-    prepare::change(handle, Plan::new(base, next, None), cause, &Inherit::Live)
 }
 
 fn inherit(fresh: bool, otherwise: Inherit) -> Inherit {
@@ -215,29 +188,6 @@ fn logged(what: &str, result: Result<Outcome>) -> Result<Outcome> {
         Err(error) => tracing::error!("{what} refused; nothing changed: {}", Text(error)),
     }
     result
-}
-
-impl std::fmt::Display for Outcome {
-    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        if self.changes.is_empty() {
-            return write!(out, "nothing to change");
-        }
-        write!(out, "{}", self.changes.join("\n"))?;
-        if self.discarded > 0 {
-            write!(out, "\ndropped {} messages that waited on removed routes", self.discarded)?;
-        }
-        if self.state_bytes + self.descriptors > 0 {
-            let (bytes, count) = (self.state_bytes, self.descriptors);
-            write!(out, "\nhanded over: state of {bytes} bytes, descriptors {count}")?;
-        }
-        if !self.paused.is_zero() {
-            write!(out, "\nrouting paused for {:.1?}", self.paused)?;
-        }
-        if self.waited > self.paused {
-            write!(out, "; the changed instances' inputs waited {:.1?}", self.waited)?;
-        }
-        Ok(())
-    }
 }
 
 /// The error for a build that described itself in one way and was created in another.

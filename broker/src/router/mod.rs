@@ -3,8 +3,9 @@
 //!
 //! A *node* is the router's view of an instance: ports and an inbox. Producers call
 //! [`Router::publish`]. The loop asks [`Router::next_ready`] whom to serve, [takes](Router::take)
-//! messages for it and [settles](Router::settle) each.
+//! messages for it and [settles](Router::settle) each, or does both in [runs](Router::lend).
 
+mod loan;
 mod packet;
 mod route;
 mod topology;
@@ -14,6 +15,7 @@ use std::collections::binary_heap::PeekMut;
 use std::collections::{BinaryHeap, HashMap, VecDeque};
 use std::sync::Arc;
 
+pub use loan::{Loan, Run};
 use packet::Pool;
 pub use packet::{Envelope, Packet};
 use robot_broker_host::{Delivery, Source, Time};
@@ -56,8 +58,7 @@ pub struct Taken {
     route: RouteId,
     port: u32,
     source: u32,
-    /// After this it is too old to deliver.
-    pub expiry: Time,
+
     /// The message.
     pub packet: Packet,
 }
@@ -66,8 +67,7 @@ impl Taken {
     /// It, as an instance gets it.
     #[inline]
     pub fn delivery(&self) -> Delivery<'_> {
-        let Envelope { time, sequence, call, ref payload, .. } = *self.packet;
-        Delivery { port: self.port, source: self.source, time, sequence, call, payload }
+        self.packet.delivery(self.port, self.source)
     }
 }
 
@@ -107,6 +107,7 @@ struct Port {
 struct Inbox {
     /// Routes with messages, by the rank and order that their first had when it was listed.
     heads: BinaryHeap<Reverse<(u64, RouteId)>>,
+    has_urgent: bool,
     open: bool,
     in_ready: bool,
     down: bool,
@@ -115,9 +116,29 @@ struct Inbox {
 impl Router {
     /// Offers a message to every route from `output`, unless a `Backpressure` route is full. Then
     /// none gets it, and [`Notice::Room`] follows.
-    #[inline]
+    #[inline(always)]
     pub fn publish(&mut self, output: End, time: Time, call: u64, payload: &[u8]) -> bool {
-        let fits = !self.port(output).limited || self.room(output, payload.len()) > 0;
+        let port = &mut self.ports[output.node.0][output.port as usize];
+        let (&[only], false) = (&port.routes[..], port.retains) else {
+            return self.publish_to_all(output, time, call, payload);
+        };
+        // The usual case: one route, which takes the packet itself.
+        let route = &mut self.routes[only.0];
+        if route.refuses(payload.len()) {
+            port.waiting = true;
+            return false;
+        }
+        port.sequence += 1;
+        route.push(self.pool.pack(time, port.sequence, call, payload), &mut self.pool);
+        if !route.listed {
+            self.list(only);
+        }
+        true
+    }
+
+    #[inline(never)]
+    fn publish_to_all(&mut self, output: End, time: Time, call: u64, payload: &[u8]) -> bool {
+        let fits = self.room(output, payload.len()) > 0;
         if fits {
             self.publish_promised(output, time, call, payload);
         }
@@ -125,7 +146,6 @@ impl Router {
     }
 
     /// Publishes a message for which there was room when the producer last asked.
-    #[inline]
     pub fn publish_promised(&mut self, output: End, time: Time, call: u64, payload: &[u8]) {
         let port = &mut self.ports[output.node.0][output.port as usize];
         port.sequence += 1;
@@ -139,7 +159,7 @@ impl Router {
             self.pool.release(earlier);
         }
         for index in 0..port.routes.len() {
-            self.offer(self.port(output).routes[index], &packet);
+            self.offer(self.port(output).routes[index], packet.clone());
         }
         self.pool.release(packet);
     }
@@ -227,9 +247,9 @@ impl Router {
             }
             let Some(packet) = packet else { continue };
             let source = self.ports[route.from.node.0][route.from.port as usize].source;
-            let expiry = route.expiry(&packet);
-            let taken = Taken { route: id, port: route.to.port, source, expiry, packet };
-            if now <= expiry {
+            let fresh = packet.time >= route.oldest(now);
+            let taken = Taken { route: id, port: route.to.port, source, packet };
+            if fresh {
                 return Some(taken);
             }
             self.settle(taken, Fate::Expired);
@@ -239,16 +259,33 @@ impl Router {
     /// Accounts for a message that was taken.
     #[inline]
     pub fn settle(&mut self, taken: Taken, fate: Fate) {
-        let route = &mut self.routes[taken.route.0];
-        route.settle(taken.packet, fate, &mut self.pool);
-        let (from, to) = (route.from, route.to);
+        self.routes[taken.route.0].settle(taken.packet, fate, &mut self.pool);
+        if fate == Fate::Returned {
+            self.relist(taken.route);
+        }
+        self.settled(taken.route);
+    }
+
+    /// Follows up on messages that have left a route.
+    #[inline]
+    fn settled(&mut self, id: RouteId) {
+        let route = &self.routes[id.0];
+        let output = route.from;
         if route.gone {
-            self.forget(taken.route);
-        } else if fate == Fate::Returned {
-            self.unlist(to.node, taken.route);
-            self.list(taken.route);
-        } else if route.pushes_back() && std::mem::take(&mut self.port_mut(from).waiting) {
-            self.notices.push(Notice::Room(from));
+            self.forget(id);
+        } else if route.pushes_back()
+            && !route.refuses(1)
+            && std::mem::take(&mut self.port_mut(output).waiting)
+        {
+            self.notices.push(Notice::Room(output));
+        }
+    }
+
+    /// Follows up on a message that has come back to the front of a route.
+    fn relist(&mut self, id: RouteId) {
+        if !self.routes[id.0].gone {
+            self.unlist(self.routes[id.0].to.node, id);
+            self.list(id);
         }
     }
 
@@ -275,13 +312,12 @@ impl Router {
     }
 
     #[inline]
-    fn offer(&mut self, id: RouteId, packet: &Packet) {
+    fn offer(&mut self, id: RouteId, packet: Packet) {
         self.routes[id.0].push(packet, &mut self.pool);
         self.list(id);
     }
 
     /// Enters a route in its consumer's inbox, if it has something to deliver.
-    #[inline]
     fn list(&mut self, id: RouteId) {
         let route = &mut self.routes[id.0];
         if route.listed {

@@ -2,12 +2,13 @@
 
 use std::rc::Rc;
 
-use robot_broker_host::Time;
+use robot_broker_host::{Delivery, Time};
 
 /// What the pool may hold on to while nothing waits.
-const MAX_SPARE: usize = 16_384;
-const MAX_SPARE_BYTES: usize = 32 << 20;
-const MIN_CAPACITY: usize = 128;
+const MAX_SMALL: usize = 16_384;
+const MAX_LARGE_BYTES: usize = 32 << 20;
+/// The capacity of the smallest packets.
+const SMALL: usize = 128;
 
 /// A published message. Every route that it is on holds the same one.
 pub type Packet = Rc<Envelope>;
@@ -27,28 +28,29 @@ pub struct Envelope {
     pub payload: Vec<u8>,
 }
 
+impl Envelope {
+    #[inline]
+    pub(super) fn delivery(&self, port: u32, source: u32) -> Delivery<'_> {
+        let Self { time, sequence, call, ref payload, .. } = *self;
+        Delivery { port, source, time, sequence, call, payload }
+    }
+}
+
 /// Spare packets, by size in powers of two, so that a queue's bytes also bound its memory.
 #[derive(Default)]
 pub(super) struct Pool {
-    spare: [Vec<Packet>; 32],
-    count: usize,
-    bytes: usize,
+    small: Vec<Packet>,
+    large: [Vec<Packet>; 32],
+    large_bytes: usize,
     order: u64,
 }
 
 impl Pool {
-    #[inline]
+    #[inline(always)]
     pub fn pack(&mut self, time: Time, sequence: u64, call: u64, payload: &[u8]) -> Packet {
-        let capacity = payload.len().max(MIN_CAPACITY).next_power_of_two();
-        let mut packet = match self.spare[class(capacity)].pop() {
-            Some(packet) => {
-                self.count -= 1;
-                self.bytes -= capacity;
-                packet
-            }
-            None => {
-                Rc::new(Envelope { payload: Vec::with_capacity(capacity), ..Envelope::default() })
-            }
+        let mut packet = match payload.len() {
+            ..=SMALL => self.small.pop().unwrap_or_else(|| allocate(SMALL)),
+            size => self.take_large(size.next_power_of_two()),
         };
         self.order += 1;
         let envelope = Rc::get_mut(&mut packet).expect("a spare packet has no other holder");
@@ -62,14 +64,32 @@ impl Pool {
     /// Lets go of one hold on `packet`.
     #[inline]
     pub fn release(&mut self, packet: Packet) {
-        let capacity = packet.payload.capacity();
-        let wanted = self.count < MAX_SPARE && self.bytes + capacity <= MAX_SPARE_BYTES;
-        if Rc::strong_count(&packet) == 1 && wanted {
-            self.count += 1;
-            self.bytes += capacity;
-            self.spare[class(capacity)].push(packet);
+        match (Rc::strong_count(&packet), packet.payload.capacity()) {
+            (1, SMALL) if self.small.len() < MAX_SMALL => self.small.push(packet),
+            _ => self.release_other(packet),
         }
     }
+
+    #[inline(never)]
+    fn take_large(&mut self, capacity: usize) -> Packet {
+        let spare = self.large[class(capacity)].pop();
+        spare.inspect(|_| self.large_bytes -= capacity).unwrap_or_else(|| allocate(capacity))
+    }
+
+    #[inline(never)]
+    fn release_other(&mut self, packet: Packet) {
+        let capacity = packet.payload.capacity();
+        let wanted = capacity > SMALL && self.large_bytes + capacity <= MAX_LARGE_BYTES;
+        if Rc::strong_count(&packet) == 1 && wanted {
+            self.large_bytes += capacity;
+            self.large[class(capacity)].push(packet);
+        }
+    }
+}
+
+#[cold]
+fn allocate(capacity: usize) -> Packet {
+    Rc::new(Envelope { payload: Vec::with_capacity(capacity), ..Envelope::default() })
 }
 
 #[inline]

@@ -13,6 +13,8 @@ pub const MAX_CAPACITY: usize = 1 << 20;
 /// The most payload that waits in one route.
 pub const MAX_QUEUE_BYTES: usize = 64 << 20;
 
+const MAX_RUN_BYTES: usize = 256 << 10;
+
 /// What a route does when it is full.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Queue {
@@ -87,7 +89,9 @@ pub(super) struct Route {
     pub to: End,
     /// Whether plugins are not told of it.
     pub hidden: bool,
-    pub policy: Policy,
+    policy: Policy,
+    /// That of its policy.
+    capacity: usize,
     /// Whether the consumer's inbox has an entry for it.
     pub listed: bool,
     /// Disconnected, and kept only until what it lent is settled.
@@ -107,6 +111,7 @@ impl Route {
             to,
             hidden,
             policy,
+            capacity: policy.queue.capacity(),
             listed: false,
             gone: false,
             queue,
@@ -114,6 +119,16 @@ impl Route {
             lent: 0,
             counts,
         }
+    }
+
+    pub fn set_policy(&mut self, policy: Policy, pool: &mut Pool) {
+        (self.policy, self.capacity) = (policy, policy.queue.capacity());
+        self.trim(pool);
+    }
+
+    #[inline]
+    pub fn max_age(&self) -> Option<Duration> {
+        self.policy.max_age
     }
 
     pub fn counts(&self) -> Counts {
@@ -128,8 +143,16 @@ impl Route {
     /// The messages and the bytes that still fit.
     #[inline]
     pub fn room(&self) -> (usize, usize) {
-        let messages = self.policy.queue.capacity().saturating_sub(self.queue.len() + self.lent);
+        let messages = self.capacity.saturating_sub(self.queue.len() + self.lent);
         (messages, MAX_QUEUE_BYTES.saturating_sub(self.bytes))
+    }
+
+    /// Whether a message of `size` bytes must wait with its producer.
+    #[inline]
+    pub fn refuses(&self, size: usize) -> bool {
+        let full = self.queue.len() + self.lent >= self.capacity
+            || self.bytes + size.max(1) > MAX_QUEUE_BYTES;
+        full && self.pushes_back()
     }
 
     #[inline]
@@ -138,18 +161,25 @@ impl Route {
     }
 
     /// A `Backpressure` route takes whatever comes: its room was checked or promised.
-    #[inline]
-    pub fn push(&mut self, packet: &Packet, pool: &mut Pool) {
+    #[inline(always)]
+    pub fn push(&mut self, packet: Packet, pool: &mut Pool) {
         self.counts.published += 1;
         self.bytes += packet.payload.len();
-        self.queue.push_back(packet.clone());
-        self.trim(pool);
+        self.queue.push_back(packet);
+        if self.overflows() {
+            self.trim(pool);
+        }
+    }
+
+    #[inline]
+    fn overflows(&self) -> bool {
+        self.queue.len() > self.capacity || self.bytes > MAX_QUEUE_BYTES
     }
 
     /// Drops what the policy does not let wait.
-    #[inline]
-    pub fn trim(&mut self, pool: &mut Pool) {
-        while self.queue.len() > self.policy.queue.capacity() || self.bytes > MAX_QUEUE_BYTES {
+    #[cold]
+    fn trim(&mut self, pool: &mut Pool) {
+        while self.overflows() {
             let victim = match self.policy.queue {
                 Queue::Backpressure(_) => None,
                 Queue::DropNewest(_) => self.queue.pop_back(),
@@ -162,10 +192,10 @@ impl Route {
         }
     }
 
-    /// The time after which `packet` is too old.
+    /// A message from before this time is too old.
     #[inline]
-    pub fn expiry(&self, packet: &Packet) -> Time {
-        self.policy.max_age.map_or(Time(u64::MAX), |age| packet.time + age)
+    pub fn oldest(&self, now: Time) -> Time {
+        self.policy.max_age.map_or(Time(0), |age| Time(now.0.saturating_sub(age.as_nanos() as u64)))
     }
 
     /// Lends out the first message. It stays `queued` until it is settled.
@@ -175,6 +205,32 @@ impl Route {
         self.bytes -= packet.payload.len();
         self.lent += 1;
         Some(packet)
+    }
+
+    /// Lends out up to `limit` more, for as long as they are fresh and come before `order`.
+    #[inline]
+    pub fn take_before(&mut self, order: u64, now: Time, limit: usize, taken: &mut Vec<Packet>) {
+        let (oldest, mut count, mut bytes) = (self.oldest(now), 0, 0);
+        for packet in self.queue.iter().take(limit) {
+            if packet.order >= order || packet.time < oldest || bytes > MAX_RUN_BYTES {
+                break;
+            }
+            (count, bytes) = (count + 1, bytes + packet.payload.len());
+        }
+        // Quicker than `drain`, whose length the vector does not trust.
+        taken.extend((0..count).map(|_| self.queue.pop_front().expect("they were just counted")));
+        (self.bytes, self.lent) = (self.bytes - bytes, self.lent + count);
+    }
+
+    #[inline]
+    pub fn settle_delivered(
+        &mut self,
+        packets: impl ExactSizeIterator<Item = Packet>,
+        pool: &mut Pool,
+    ) {
+        self.lent -= packets.len();
+        self.counts.delivered += packets.len() as u64;
+        packets.for_each(|packet| pool.release(packet));
     }
 
     /// Whether a consumer has any of its messages.

@@ -39,6 +39,7 @@ impl Router {
         let discarded = routes.into_iter().map(|route| self.disconnect(route)).sum();
         self.notices.retain(|(Notice::Room(end) | Notice::Peers(end))| end.node != node);
         self.inboxes[node.0].heads.clear();
+        self.inboxes[node.0].has_urgent = ports.iter().any(host::Port::is_urgent);
 
         let mut earlier = std::mem::take(&mut self.ports[node.0]);
         for (port, new) in (0..).zip(ports) {
@@ -107,7 +108,7 @@ impl Router {
         self.port_mut(from).limited |= self.routes[id.0].pushes_back();
         self.announce(id);
         if let Some(retained) = self.port(from).retained.clone() {
-            self.offer(id, &retained);
+            self.offer(id, retained);
         }
         id
     }
@@ -129,8 +130,8 @@ impl Router {
     /// Changes how messages wait in a route, and whether it is hidden.
     pub fn set_policy(&mut self, id: RouteId, policy: Policy, hidden: bool) {
         self.announce(id);
-        (self.routes[id.0].policy, self.routes[id.0].hidden) = (policy, hidden);
-        self.routes[id.0].trim(&mut self.pool);
+        self.routes[id.0].hidden = hidden;
+        self.routes[id.0].set_policy(policy, &mut self.pool);
         self.find_limit(self.ends(id).0);
         self.announce(id);
     }
@@ -198,7 +199,7 @@ impl Router {
             let route = &self.routes[id.0];
             let retained = self.port(route.from).retained.clone();
             if let Some(retained) = retained.filter(|_| route.front().is_none()) {
-                self.offer(id, &retained);
+                self.offer(id, retained);
             }
         }
     }

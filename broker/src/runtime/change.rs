@@ -13,9 +13,9 @@ use robot_broker_host::{Cell, Command, Descriptor, Handover, Snapshot, State, Ti
 
 use super::instance::Instance;
 use super::runner::Answer;
-use super::{Broker, CHANGES, RunnerId};
+use super::{Broker, CHANGES, Outcome, RunnerId};
 use crate::error::refused;
-use crate::operator::Outcome;
+
 use crate::router::NodeId;
 use crate::wiring::{Route, Spec, Wiring};
 use crate::worker::Worker;

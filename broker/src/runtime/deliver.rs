@@ -4,7 +4,7 @@ use robot_broker_host::{Cell, Command, Reactor, Time, Wakeup};
 
 use super::runner::{Body, Surroundings};
 use super::{Broker, RunnerId};
-use crate::router::{Fate, Notice};
+use crate::router::{Loan, Notice};
 
 /// The most messages that a `Loop` instance gets at once.
 const MAX_BURST: usize = 256;
@@ -20,7 +20,7 @@ impl Broker {
     #[inline]
     pub(super) fn wake(&mut self, id: RunnerId, wakeup: Wakeup) {
         self.with_runner(id, |body, reactor, around, now| match body {
-            Body::Local(cell) => cell.wake(&mut around.env(reactor, now), wakeup),
+            Body::Local(cell, _) => cell.wake(&mut around.env(reactor, now), wakeup),
             Body::Remote(remote) => remote.wake(reactor, around, now, wakeup),
         });
     }
@@ -42,7 +42,7 @@ impl Broker {
                 return self.router.set_open(node, true);
             }
             let handled = self.with_runner(id, |body, reactor, around, now| match body {
-                Body::Local(cell) => burst(cell, reactor, around, now),
+                Body::Local(cell, loan) => burst(cell, loan, reactor, around, now),
                 Body::Remote(remote) => {
                     remote.feed(reactor, around, now);
                     0
@@ -85,13 +85,27 @@ impl Broker {
 
 /// Returns how many messages the instance was given.
 #[inline]
-fn burst(cell: &mut Cell, reactor: &mut Reactor, around: &mut Surroundings, now: Time) -> usize {
+fn burst(
+    cell: &mut Cell,
+    loan: &mut Loan,
+    reactor: &mut Reactor,
+    around: &mut Surroundings,
+    now: Time,
+) -> usize {
     let (node, limit, mut handled) = (around.ledger.node, around.ledger.burst, 0);
+    let mut stride = limit;
     while handled < limit && cell.is_active() {
-        let Some(taken) = around.router.take(node, now) else { break };
-        let survived = cell.deliver(&mut around.env(reactor, now), &taken.delivery());
-        around.router.settle(taken, if survived { Fate::Delivered } else { Fate::Lost });
-        handled += 1;
+        let Some(run) = around.router.lend(node, now, stride.min(limit - handled), loan) else {
+            break;
+        };
+        let given = cell.deliver_run(&mut around.env(reactor, now), run.source, run.deliveries());
+        if given < loan.len() {
+            // What ended this run early is likely to end the next.
+            stride = given;
+        }
+        let lost = usize::from(!cell.is_active());
+        around.router.settle_loan(loan, given - lost, lost);
+        handled += given;
     }
     if handled > 0 {
         cell.flush(&mut around.env(reactor, now));

@@ -29,6 +29,11 @@ impl Broker {
         self.latest_fault.as_deref()
     }
 
+    /// What a restart of `instance` would begin from. The state saved at a swap counts.
+    pub fn checkpoint(&self, instance: &str) -> Option<&State> {
+        self.instance(*self.nodes.get(instance)?)?.checkpoint.as_ref()
+    }
+
     pub(super) fn handle_faults(&mut self) {
         while let Some(id) = self.agenda.faulted.pop() {
             let ledger = &self.runners[id.0].ledger;

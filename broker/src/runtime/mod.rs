@@ -7,6 +7,7 @@ mod deliver;
 mod faults;
 mod handle;
 mod instance;
+mod outcome;
 mod remote;
 mod report;
 mod runner;
@@ -21,6 +22,7 @@ pub(crate) use change::{Cause, Change, Inherit, Step, Unstarted};
 use crossbeam_channel::Receiver;
 pub(crate) use faults::Recovery;
 pub use handle::Handle;
+pub use outcome::Outcome;
 use robot_broker_abi::host_ext::Descriptors;
 use robot_broker_host::{Clock, Owner, Reactor, Time, Wakeup};
 use slab::Slab;
@@ -33,7 +35,7 @@ use crate::error::During;
 use crate::loader::Loader;
 use crate::router::{End, NodeId, Notice, Router};
 use crate::wiring::{PortName, Wiring};
-use crate::{OWN_INSTANCE, Result, operator};
+use crate::{OWN_INSTANCE, Result};
 
 /// Who waits in the reactor. Runners follow these.
 const JOBS: Owner = Owner(0);
@@ -83,9 +85,8 @@ struct Agenda {
 }
 
 impl Broker {
-    /// Binds every listener and starts every instance, or none. On a virtual clock, every
-    /// instance runs on the loop, whatever its `run`.
-    pub fn start(wiring: Wiring, loader: Loader, clock: Clock) -> Result<Self> {
+    /// A broker for `wiring` that runs none of it yet.
+    pub(crate) fn empty(wiring: &Wiring, loader: Loader, clock: Clock) -> Result<Self> {
         crate::system::raise_descriptor_limit();
         let now = clock.now();
         let (handle, jobs) = Handle::new(loader, &clock).during("create the loop")?;
@@ -97,7 +98,7 @@ impl Broker {
         let own = router.add_node();
         let ports = wiring.ports(OWN_INSTANCE).unwrap_or_default();
         router.set_ports(own, OWN_INSTANCE, ports, |_| false);
-        let mut broker = Self {
+        Ok(Self {
             reactor,
             router,
             wiring: Arc::new(wiring.emptied()),
@@ -120,9 +121,7 @@ impl Broker {
             stopping: false,
             wakeups: Vec::new(),
             notices: Vec::new(),
-        };
-        broker.carry_out(wiring, Cause::StartUp)?;
-        Ok(broker)
+        })
     }
 
     /// The way to this broker from other threads.
@@ -140,12 +139,12 @@ impl Broker {
         self.reactor.clock()
     }
 
-    /// Serves until [`Handle::stop`], then shuts down. With `busy_poll` it never sleeps.
-    pub fn run(mut self, busy_poll: bool) -> Result {
+    /// Serves until [`Handle::stop`].
+    pub(crate) fn serve(&mut self, busy_poll: bool) -> Result {
         while !self.stopping {
             self.turn(busy_poll.then_some(Duration::ZERO))?;
         }
-        self.shut_down()
+        Ok(())
     }
 
     /// Does a bounded amount of work, after waiting up to `patience` for some, or without limit
@@ -241,22 +240,17 @@ impl Broker {
         Ok(())
     }
 
-    /// Lets every instance say its last words, delivers them, and ends every instance.
-    pub fn shut_down(mut self) -> Result {
-        self.stop_instances()
-    }
-
-    /// As [`Broker::shut_down`], but subscriptions can still be read and the clock moved.
-    pub fn stop_instances(&mut self) -> Result {
+    /// Refuses further changes, and waits for those under way.
+    pub(crate) fn begin_stop(&mut self) -> Result {
         self.stopping = true;
         while !self.changes.is_empty() {
             self.idle_turn()?;
         }
-        self.carry_out(self.wiring.emptied(), Cause::ShutDown)
+        Ok(())
     }
 
-    fn carry_out(&mut self, wiring: Wiring, cause: Cause) -> Result {
-        let change = operator::prepare(&self.handle, self.wiring.clone(), wiring, cause)?;
+    /// Makes `change`, and serves until it is made.
+    pub(crate) fn carry_out(&mut self, change: Change) -> Result {
         let outcome = self.submit(change);
         loop {
             match outcome.try_recv() {

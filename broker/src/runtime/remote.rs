@@ -3,16 +3,16 @@
 //! Messages go in batches, one at a time, and count as queued until the worker has answered. So
 //! the routes' policies hold, and what a crash takes with it is known.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 use std::io;
 use std::time::Duration;
 
 use robot_broker_abi::host_ext::Descriptors;
-use robot_broker_host::{Command, Delivery, Outside, Owner, Reactor, Report, Time, Wakeup};
+use robot_broker_host::{Command, Outside, Owner, Reactor, Report, Time, Wakeup};
 
 use super::runner::Surroundings;
-use crate::link::{Allowance, Down, Frame, Up, Volume};
-use crate::router::{Fate, Router, Taken};
+use crate::link::{Allowance, Down, Frame, Link, Up, Volume};
+use crate::router::{Loan, Router};
 use crate::wiring::Spec;
 use crate::worker::{Place, Worker};
 
@@ -32,8 +32,8 @@ pub(super) struct Remote {
     input: Frame,
     /// How far `input` has been read.
     at: usize,
-    in_flight: Vec<Taken>,
-    known_sources: HashSet<u32>,
+    in_flight: Loan,
+    known_sources: BTreeSet<u32>,
     /// For each port: what it has published, and what it was last allowed.
     volumes: Vec<(Volume, Allowance)>,
     /// How long a ping may go unanswered. Zero for no pings.
@@ -93,11 +93,18 @@ impl Remote {
         }
     }
 
+    pub fn splice(&mut self, reactor: &mut Reactor, around: &mut Surroundings, link: Link) {
+        let old = std::mem::replace(&mut self.worker.link, link);
+        let _ = reactor.watch(&old, around.ledger.id.owner(), 0, self.interest, 0);
+        self.interest = 0;
+        self.watch(reactor, around, false);
+    }
+
     /// Whatever is still with the worker is lost.
-    pub fn retire(self, reactor: &Reactor, owner: Owner, router: &mut Router) -> Worker {
+    pub fn retire(mut self, reactor: &Reactor, owner: Owner, router: &mut Router) -> Worker {
         // This fails only if it was not being watched.
         let _ = reactor.watch(&self.worker.link, owner, 0, self.interest, 0);
-        self.in_flight.into_iter().for_each(|taken| router.settle(taken, Fate::Lost));
+        router.settle_loan(&mut self.in_flight, 0, usize::MAX);
         self.worker
     }
 
@@ -146,19 +153,17 @@ impl Remote {
         if !self.in_flight.is_empty() || !around.ledger.serving {
             return around.router.set_open(node, false);
         }
-        let mut last_source = 0;
         while self.in_flight.len() < around.ledger.burst && self.out.bytes.len() < MAX_BATCH_BYTES {
-            let Some(taken) = around.router.take(node, now) else { break };
-            let Delivery { port, source, time, sequence, call, payload } = taken.delivery();
-            if std::mem::replace(&mut last_source, source) != source
-                && self.known_sources.insert(source)
-                && let Some(found) = around.source(source)
+            let limit = around.ledger.burst - self.in_flight.len();
+            let Some(run) = around.router.lend(node, now, limit, &mut self.in_flight) else {
+                break;
+            };
+            if self.known_sources.insert(run.source)
+                && let Some(found) = around.source(run.source)
             {
-                self.out.push(&Down::Source(source, Box::new(found.clone())));
+                self.out.push(&Down::Source(run.source, Box::new(found.clone())));
             }
-            let expiry = Some(taken.expiry).filter(|expiry| expiry.0 != u64::MAX);
-            self.out.push(&Down::Message { port, source, time, sequence, call, expiry, payload });
-            self.in_flight.push(taken);
+            self.out.push_messages(run.deliveries(), run.max_age);
         }
         around.router.set_open(node, self.in_flight.is_empty());
         if !self.in_flight.is_empty() {
@@ -277,7 +282,11 @@ impl Remote {
             Up::Pause(port, paused) if has(around, port, false) => around.pause(port, paused),
             Up::Count(counter, amount) => around.count(counter, amount),
             Up::Checkpoint(version, bytes) => around.checkpoint(version, bytes),
-            Up::Report(mut report) => {
+            // Only a candidate may refuse to start. From another, it would hide every later fault.
+            Up::Report(mut report)
+                if !matches!(*report, Report::Refused { .. })
+                    || around.instance.runner != Some(around.ledger.id) =>
+            {
                 if let Report::Kept(named) = &mut *report {
                     Frame::attach(&mut self.input.fds, named)?;
                 }
@@ -298,12 +307,7 @@ impl Remote {
 
     fn settle(&mut self, around: &mut Surroundings, handled: usize, fatal: bool) {
         let sent = self.in_flight.len();
-        for taken in self.in_flight.drain((handled + usize::from(fatal)).min(sent)..).rev() {
-            around.router.settle(taken, Fate::Returned);
-        }
-        for (index, taken) in self.in_flight.drain(..).enumerate() {
-            around.router.settle(taken, if index < handled { Fate::Delivered } else { Fate::Lost });
-        }
+        around.router.settle_loan(&mut self.in_flight, handled, fatal.into());
         let least = if handled == sent { around.ledger.burst } else { 1 };
         around.ledger.burst = (2 * handled).clamp(least, MAX_BATCH);
         around.router.set_open(around.ledger.node, around.ledger.serving);

@@ -1,5 +1,6 @@
 //! A runner is one life of an instance, in any placement. During a swap an instance has two.
 
+use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 
 use robot_broker_host::{
@@ -9,7 +10,8 @@ use robot_broker_host::{
 use super::instance::Instance;
 use super::remote::Remote;
 use super::{Agenda, Broker, FIRST_RUNNER, Unstarted};
-use crate::router::{End, NodeId, Router};
+use crate::link::{Link, Stream};
+use crate::router::{End, Loan, NodeId, Router};
 use crate::wiring::Spec;
 
 /// How many messages a new runner is given at once, until its pace is known.
@@ -36,7 +38,8 @@ pub(super) struct Runner {
 }
 
 pub(super) enum Body {
-    Local(Box<Cell>),
+    /// The loan is empty between callbacks.
+    Local(Box<Cell>, Loan),
     Remote(Box<Remote>),
 }
 
@@ -169,7 +172,7 @@ impl Broker {
     ) -> RunnerId {
         let id = RunnerId(self.runners.vacant_key());
         let body = match body {
-            Unstarted::Cell(cell) => Body::Local(cell),
+            Unstarted::Cell(cell) => Body::Local(cell, Loan::default()),
             Unstarted::Worker(worker) => Body::Remote(Box::new(Remote::new(*worker, &spec))),
         };
         let counters = vec![0; spec.description.counters.len()];
@@ -198,7 +201,7 @@ impl Broker {
             }
         }
         let body = match body {
-            Body::Local(mut cell) => {
+            Body::Local(mut cell, _) => {
                 cell.detach(&mut self.reactor, id.owner());
                 Unstarted::Cell(cell)
             }
@@ -220,7 +223,7 @@ impl Broker {
     ) -> Option<R> {
         let Runner { body, ledger } = self.runners.get_mut(id.0)?;
         let instance = self.instances[ledger.node.0].as_deref_mut()?;
-        let local = matches!(body, Body::Local(_));
+        let local = matches!(body, Body::Local(..));
         self.handle.mark_inside(ledger.node);
         let (router, agenda) = (&mut self.router, &mut self.agenda);
         let mut around = Surroundings { router, instance, ledger, agenda };
@@ -249,10 +252,24 @@ impl Broker {
                 around.router.set_open(around.ledger.node, serving);
             }
             match body {
-                Body::Local(cell) => cell.command(&mut around.env(reactor, now), command),
+                Body::Local(cell, _) => cell.command(&mut around.env(reactor, now), command),
                 Body::Remote(remote) => remote.command(around, command),
             }
         });
+    }
+
+    /// For fuzzing: puts `socket` in the place of the link to a `Thread` or `Process` instance.
+    #[doc(hidden)]
+    pub fn splice_link(&mut self, instance: &str, socket: UnixStream) -> Option<()> {
+        let id = self.runner_of(*self.nodes.get(instance)?)?;
+        let link = Link::Stream(Stream::new(socket).ok()?);
+        self.with_runner(id, |body, reactor, around, _| match body {
+            Body::Remote(remote) => {
+                remote.splice(reactor, around, link);
+                Some(())
+            }
+            Body::Local(..) => None,
+        })?
     }
 
     pub(super) fn send_to_worker(&mut self, id: RunnerId) {

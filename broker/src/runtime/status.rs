@@ -69,7 +69,7 @@ impl Broker {
             health: instance.condition().1.to_owned(),
             pid: runner.map(|runner| match &runner.body {
                 Body::Remote(remote) => remote.pid().unwrap_or(0),
-                Body::Local(_) => 0,
+                Body::Local(..) => 0,
             }),
             swaps: record.swaps,
             restarts: record.restarts,

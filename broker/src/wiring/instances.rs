@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use robot_broker_text::Problem;
 
-use super::{About, Choice, Entry, Spec, add_types};
-use crate::loader::{Build, Loader};
+use super::{Choice, Entry, Spec, add_types};
+use crate::loader::{About, Build, Loader};
 use crate::table::{Instance, Located, Table};
 use crate::types::{Catalog, Comparer, Schemas};
 use crate::worker::{Answer, Order, probe};
@@ -163,7 +163,7 @@ fn check_definitions(entries: &[(&Instance, Entry)], problems: &mut Vec<Problem>
         let ports = entry.spec.description.ports.iter();
         let mut types = ports.filter_map(|port| port.message_type.as_ref());
         if let Some(why) = types.find_map(|found| comparer.read(found).err()) {
-            let help = "a port's descriptor must hold its message and every import";
+            let help = "a port's type must be within the limits, and come with every import";
             problems.push(Problem::new(instance.name.span.clone(), why, help));
         }
     }

@@ -9,12 +9,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 pub(crate) use endpoints::overlap;
-use robot_broker_host::{Code, Description, Descriptor, MessageType, Port};
+use robot_broker_host::{Description, Descriptor, MessageType, Port};
 use robot_broker_text::{Node, suggest};
-use serde::{Deserialize, Serialize};
 
 use crate::error::refused;
-use crate::loader::{Build, Loader};
+use crate::loader::{About, Build, Loader};
 use crate::router::Policy;
 use crate::table::{Placement, Problems, Supervision, Table};
 use crate::types::{Catalog, Schemas};
@@ -63,23 +62,6 @@ pub struct Spec {
     /// What it declared.
     pub description: Description,
     pub(crate) order: Order,
-}
-
-/// What a plugin says of itself. Any part but the name may be empty.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct About {
-    /// Such as `udp_module`.
-    pub name: String,
-    /// Its own version.
-    pub version: String,
-    /// What it does.
-    pub description: String,
-    /// What built it.
-    pub compiler: String,
-    /// A config that uses only loopback.
-    pub example: String,
-    /// The JSON Schema of its config.
-    pub schema: String,
 }
 
 /// A port of an instance.
@@ -231,14 +213,6 @@ impl Route {
     /// Its `from` in the table.
     pub fn written_from(&self) -> String {
         if self.wildcard { WILDCARD.to_owned() } else { self.from.to_string() }
-    }
-}
-
-impl About {
-    pub(crate) fn of(code: Code) -> Self {
-        let [description, compiler, example, schema] =
-            ["description", "compiler", "example", "schema"].map(|key| code.about(key));
-        Self { name: code.name(), version: code.version(), description, compiler, example, schema }
     }
 }
 

@@ -13,9 +13,8 @@ use serde::{Deserialize, Serialize};
 
 use super::serve::Server;
 use crate::link::{Link, Stream};
-use crate::loader::{Image, Loader, check_layout};
+use crate::loader::{About, Image, Loader, check_layout};
 use crate::types::Catalog;
-use crate::wiring::About;
 
 /// The first argument of the `broker` program when it runs as a child.
 pub const CHILD_COMMAND: &str = "__child";

@@ -15,9 +15,8 @@ use serde::de::DeserializeOwned;
 use super::child::Brief;
 use super::{Answer, CHILD_COMMAND, Order, Place, Worker};
 use crate::link::{Link, Stream};
-use crate::loader::{Build, Loader, Origin};
+use crate::loader::{About, Build, Loader, Origin};
 use crate::types::Catalog;
-use crate::wiring::About;
 
 /// How long a library may take to load, and then to read each config.
 const PATIENCE: Duration = Duration::from_secs(5);

@@ -41,6 +41,9 @@ struct Uplink {
 /// How far a batch has got.
 #[derive(Default)]
 struct Batch {
+    began: Time,
+    /// The latest look at the clock.
+    now: Time,
     handled: usize,
     fatal: bool,
     over: bool,
@@ -95,49 +98,57 @@ impl Server {
     }
 
     fn obey(&mut self, frame: &mut Frame) -> io::Result<()> {
-        let began = self.reactor.clock().now();
-        let (mut now, mut at, mut batch) = (began, 0, Batch::default());
+        let (now, mut at) = (self.reactor.clock().now(), 0);
+        let mut batch = Batch { began: now, now, ..Batch::default() };
         while at < frame.bytes.len() {
             match Frame::read(&frame.bytes, &mut at)? {
-                Down::Message { .. } if batch.over => {}
-                Down::Message { port, source, time, sequence, call, expiry, payload } => {
-                    if batch.handled > 0
-                        && (batch.handled < MAX_STRIDE || batch.handled % MAX_STRIDE == 0)
-                    {
-                        now = self.reactor.clock().now();
-                    }
-                    batch.over = !self.cell.is_active()
-                        || self.uplink.paused[port as usize]
-                        || expiry.is_some_and(|expiry| now > expiry)
-                        || now - began > BATCH_TIME;
-                    if !batch.over {
-                        let message = Delivery { port, source, time, sequence, call, payload };
-                        batch.fatal = !self.with_cell(now, |cell, env| cell.deliver(env, &message));
-                        batch.handled += usize::from(!batch.fatal);
-                        batch.over = batch.fatal;
+                Down::Messages { count, max_age } => {
+                    for _ in 0..count {
+                        let message = Frame::read_message(&frame.bytes, &mut at)
+                            .ok_or(io::ErrorKind::InvalidData)?;
+                        if !batch.over {
+                            self.deliver(&mut batch, &message, max_age);
+                        }
                     }
                 }
                 Down::EndOfBatch => {
-                    let Batch { handled, fatal, .. } = std::mem::take(&mut batch);
-                    self.with_cell(now, Cell::flush);
-                    self.uplink.out.push(&Up::Handled { count: handled, fatal });
+                    self.with_cell(batch.now, Cell::flush);
+                    self.uplink.out.push(&Up::Handled { count: batch.handled, fatal: batch.fatal });
                 }
                 Down::Source(key, source) => drop(self.uplink.sources.insert(key, *source)),
                 Down::Allow(port, allowance) => {
                     self.uplink.allowed[port as usize] = allowance;
-                    self.with_cell(now, |cell, env| cell.command(env, Command::Room(port)));
+                    self.with_cell(batch.now, |cell, env| cell.command(env, Command::Room(port)));
                 }
                 Down::Command(mut command) => {
                     if let Command::Start(handover) = &mut *command {
                         let mut named = handover.descriptors.iter_mut();
                         named.try_for_each(|named| Frame::attach(&mut frame.fds, named))?;
                     }
-                    self.with_cell(now, |cell, env| cell.command(env, *command));
+                    self.with_cell(batch.now, |cell, env| cell.command(env, *command));
                 }
                 Down::Ping => self.uplink.out.push(&Up::Pong),
             }
         }
         Ok(())
+    }
+
+    #[inline]
+    fn deliver(&mut self, batch: &mut Batch, message: &Delivery, max_age: Option<Duration>) {
+        if batch.handled > 0
+            && (batch.handled < MAX_STRIDE || batch.handled.is_multiple_of(MAX_STRIDE))
+        {
+            batch.now = self.reactor.clock().now();
+            batch.over = batch.now - batch.began > BATCH_TIME;
+        }
+        batch.over |= !self.cell.is_active()
+            || self.uplink.paused[message.port as usize]
+            || max_age.is_some_and(|age| batch.now - message.time > age);
+        if !batch.over {
+            batch.fatal = !self.with_cell(batch.now, |cell, env| cell.deliver(env, message));
+            batch.handled += usize::from(!batch.fatal);
+            batch.over = batch.fatal;
+        }
     }
 
     #[inline]

@@ -21,7 +21,7 @@ const MAX_LINE_CHARS: usize = 2000;
 const LEVELS: [Level; 5] = [Level::ERROR, Level::WARN, Level::INFO, Level::DEBUG, Level::TRACE];
 
 thread_local! {
-    static SPEAKER: Cell<*const str> = const { Cell::new("a plugin's thread") };
+    static SPEAKER: Cell<*const str> = const { Cell::new("") };
 }
 
 /// Puts `instance` before what a plugin logs on this thread during `call`.
@@ -90,7 +90,13 @@ pub(crate) unsafe extern "C" fn write(level: u32, site: u64, text: Bytes) {
     // SAFETY: the speaker is static or borrowed by a `speaking_as` further up this stack, and the
     // text lives until this returns.
     let (instance, text) = unsafe { (&*SPEAKER.get(), text.as_text()) };
-    log(LEVELS[level.clamp(1, 5) as usize - 1], instance, site, &text);
+    let level = LEVELS[level.clamp(1, 5) as usize - 1];
+    if !instance.is_empty() {
+        return log(level, instance, site, &text);
+    }
+    // The kernel knows the name of a plugin's own thread, which that plugin's `std` has started.
+    let thread = rustix::thread::name().unwrap_or_default();
+    log(level, &format!("thread {}", printable(&thread.to_string_lossy(), 16)), site, &text);
 }
 
 pub(crate) extern "C" fn max_level() -> u32 {

@@ -35,23 +35,35 @@ impl Call<'_> {
     }
 
     #[inline]
-    fn has_port(&mut self, port: u32, output: bool) -> bool {
-        let found = self
-            .inner
+    fn is_port(&self, port: u32, output: bool) -> bool {
+        self.inner
             .description
             .ports
             .get(port as usize)
-            .filter(|port| port.is_output() == output);
-        let found = found.map(drop);
-        self.known(found, if output { "output" } else { "input" }, port).is_some()
+            .is_some_and(|port| port.is_output() == output)
+    }
+
+    /// The same, and the instance fails if it is not.
+    #[inline]
+    fn has_port(&mut self, port: u32, output: bool) -> bool {
+        let found = self.is_port(port, output);
+        if !found {
+            self.unknown(if output { "output" } else { "input" }, port);
+        }
+        found
     }
 
     #[inline]
     fn known<T>(&mut self, found: Option<T>, kind: &str, index: u32) -> Option<T> {
         if found.is_none() {
-            self.inner.condemn(format!("the plugin used {kind} {index}, which it does not have"));
+            self.unknown(kind, index);
         }
         found
+    }
+
+    #[cold]
+    fn unknown(&mut self, kind: &str, index: u32) {
+        self.inner.condemn(format!("the plugin used {kind} {index}, which it does not have"));
     }
 
     fn timer(&mut self, id: u32) -> Option<&mut Option<Timer>> {
@@ -82,18 +94,21 @@ fn set_errno(error: &io::Error) {
 unsafe extern "C" fn publish(host: *const Host, port: u32, id: u64, payload: Bytes) -> Published {
     // SAFETY: the ABI's contract.
     let (call, payload) = unsafe { (current(host), payload.as_slice()) };
-    let result = if !call.has_port(port, true) {
-        Published::FULL
-    } else if payload.len() > abi::MAX_MESSAGE_BYTES {
-        Published::TOO_LARGE
-    } else if call.env.outside.publish(port, call.env.now, id, payload) {
-        return Published::OK;
-    } else {
-        call.inner.waiting[port as usize] = true;
-        Published::FULL
-    };
+    let taken = call.is_port(port, true)
+        && payload.len() <= abi::MAX_MESSAGE_BYTES
+        && call.env.outside.publish(port, call.env.now, id, payload);
+    if taken { Published::OK } else { refuse(call, port, payload.len()) }
+}
+
+#[cold]
+fn refuse(call: &mut Call<'_>, port: u32, size: usize) -> Published {
     call.env.outside.count(PUBLISH_REFUSED, 1);
-    result
+    if size > abi::MAX_MESSAGE_BYTES {
+        return Published::TOO_LARGE;
+    } else if call.has_port(port, true) {
+        call.inner.waiting[port as usize] = true;
+    }
+    Published::FULL
 }
 
 unsafe extern "C" fn room(host: *const Host, port: u32, size: usize) -> u32 {
@@ -111,6 +126,7 @@ unsafe extern "C" fn pause(host: *const Host, port: u32, paused: bool) {
     // SAFETY: the ABI's contract.
     let call = unsafe { current(host) };
     if call.has_port(port, false) {
+        call.inner.ends_run = true;
         call.env.outside.pause(port, paused);
     }
 }

@@ -8,6 +8,7 @@ use std::ptr::{self, NonNull};
 use robot_broker_abi::plugin_ext::{Quiesce, Save};
 use robot_broker_abi::{self as abi, Bytes, Host, StateKind, Status};
 
+use super::calls::current;
 use crate::{Code, Delivery, State, log};
 
 /// A plugin's own instance. Dropping it destroys it.
@@ -44,18 +45,24 @@ impl Instance {
     }
 
     #[inline]
-    pub fn on_message(&self, host: &Host, message: &Delivery<'_>) -> Status {
-        let Delivery { port, source, time, sequence, call, payload } = *message;
-        let message = abi::Message {
-            port,
-            source,
-            time_ns: time.0,
-            sequence,
-            call,
-            payload: Bytes::new(payload),
-        };
-        // SAFETY: the arguments outlive the call.
-        self.enter(|this| unsafe { (self.code.0.on_message)(this, host, &message) })
+    pub fn on_messages<'m>(
+        &self,
+        host: &Host,
+        messages: impl Iterator<Item = Delivery<'m>>,
+    ) -> Status {
+        self.enter(|this| {
+            for Delivery { port, source, time, sequence, call, payload } in messages {
+                let (time_ns, payload) = (time.0, Bytes::new(payload));
+                let message = abi::Message { port, source, time_ns, sequence, call, payload };
+                // SAFETY: the arguments outlive the call.
+                let status = unsafe { (self.code.0.on_message)(this, host, &message) };
+                // SAFETY: a `Host` exists only while it is lent, and the plugin has returned.
+                if status != Status::OK || unsafe { current(host) }.inner.ends_run {
+                    return status;
+                }
+            }
+            Status::OK
+        })
     }
 
     #[inline]

@@ -37,6 +37,7 @@ impl Converter {
 
 impl Call<'_> {
     fn lend_bytes(&mut self, bytes: impl Into<Vec<u8>>) -> Bytes {
+        self.inner.ends_run = true;
         self.inner.converter.get_or_insert_default().lent.lend(bytes)
     }
 

@@ -69,6 +69,8 @@ struct Inner {
     explanation: Option<String>,
     /// The plugin broke the ABI's contract, so it fails whatever it returns.
     misuse: bool,
+    /// The last callback did something that must be attended to before the next.
+    ends_run: bool,
     /// Made when the plugin first uses `json/1`.
     converter: Option<Box<json::Converter>>,
 }
@@ -86,6 +88,7 @@ impl Cell {
             finished: false,
             explanation: None,
             misuse: false,
+            ends_run: false,
             converter: None,
             description,
         };
@@ -106,9 +109,26 @@ impl Cell {
     /// Hands an active instance a message. Returns false if that failed it.
     #[inline]
     pub fn deliver(&mut self, env: &mut Env<'_>, message: &Delivery<'_>) -> bool {
+        self.deliver_run(env, message.source, [*message].into_iter());
+        self.is_active()
+    }
+
+    /// Hands an active instance messages from one `source`, until it pauses an input or fails.
+    /// Returns how many it was given.
+    #[inline]
+    pub fn deliver_run<'m>(
+        &mut self,
+        env: &mut Env<'_>,
+        source: u32,
+        messages: impl Iterator<Item = Delivery<'m>>,
+    ) -> usize {
         debug_assert!(self.is_active());
-        self.call(env, message.source, |instance, host| instance.on_message(host, message))
-            == Status::OK
+        let mut given = 0;
+        self.inner.ends_run = false;
+        self.call(env, source, |instance, host| {
+            instance.on_messages(host, messages.inspect(|_| given += 1))
+        });
+        given
     }
 
     /// Ends a run of messages.
@@ -363,6 +383,7 @@ impl Inner {
     /// Fails the instance when its callback returns.
     #[cold]
     fn condemn(&mut self, reason: String) {
+        self.ends_run = true;
         if !std::mem::replace(&mut self.misuse, true) {
             self.explanation = Some(reason);
         }
