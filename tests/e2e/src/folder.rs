@@ -19,15 +19,21 @@ impl Folder {
         folder
     }
 
+    /// A copy of `tables` whose table is its file `name`.
+    pub fn copy(tables: &Path, name: &str) -> Self {
+        let folder = Self::with("");
+        copy_all(tables, folder.0.path());
+        folder.write("robot.ron", fs::read(tables.join(name)).unwrap());
+        folder
+    }
+
     /// A copy of `config/` whose table is its file `name`, after each replacement. Use those to
     /// move fixed ports to port 0 or to a test's own sockets. ModRob modules, which share one
     /// port, get a loopback subnet of their own, and the page gets a free port.
     #[track_caller]
     pub fn example(name: &str, replacements: &[(&str, &str)]) -> Self {
-        let config = repository().join("config");
-        let folder = Self::with("");
-        copy_all(&config, folder.0.path());
-        let table = fs::read_to_string(config.join(name)).unwrap();
+        let folder = Self::copy(&repository().join("config"), name);
+        let table = fs::read_to_string(folder.path("robot.ron")).unwrap();
         folder.write(
             "robot.ron",
             table.replace("127.0.0.0/24", &own_subnet()).replace(":8717", ":0"),

@@ -16,19 +16,25 @@ pub fn programs() -> &'static Path {
         }
         // This test is TARGET/PROFILE/deps/NAME.
         let folder = std::env::current_exe().unwrap().ancestors().nth(2).unwrap().to_owned();
-        for packages in [&[][..], &["--package", "lab"]] {
-            let mut cargo = Command::new(env!("CARGO"));
-            cargo.current_dir(repository()).args(["build", "--quiet"]).args(packages);
-            cargo.args(folder.ends_with("release").then_some("--release"));
-            // Build scripts watch some of what cargo sets for a test, and would run again.
-            let set_for_tests = ["CARGO_PKG_", "CARGO_MANIFEST_", "OUT_DIR", "LD_LIBRARY_PATH"];
-            for (name, _) in std::env::vars_os() {
-                if set_for_tests.iter().any(|prefix| name.to_string_lossy().starts_with(prefix)) {
-                    cargo.env_remove(name);
-                }
+        let mut cargo = Command::new(env!("CARGO"));
+        // Asking for examples turns on the features that tests use, so nothing is compiled twice.
+        cargo.current_dir(repository()).args([
+            "build",
+            "--quiet",
+            "--workspace",
+            "--lib",
+            "--bins",
+            "--examples",
+        ]);
+        cargo.args(folder.ends_with("release").then_some("--release"));
+        // Build scripts watch some of what cargo sets for a test, and would run again.
+        let set_for_tests = ["CARGO_PKG_", "CARGO_MANIFEST_", "OUT_DIR", "LD_LIBRARY_PATH"];
+        for (name, _) in std::env::vars_os() {
+            if set_for_tests.iter().any(|prefix| name.to_string_lossy().starts_with(prefix)) {
+                cargo.env_remove(name);
             }
-            assert!(cargo.status().unwrap().success(), "the programs under test do not build");
         }
+        assert!(cargo.status().unwrap().success(), "the programs under test do not build");
         folder
     });
     &FOLDER

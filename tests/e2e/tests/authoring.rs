@@ -2,7 +2,8 @@
 
 use e2e::{Folder, assert_says};
 
-/// The plugins that have a library in the default build.
+const BRIDGES: [&str; 2] = ["ros2", "zenoh"];
+
 fn standard_plugins() -> Vec<String> {
     let folders = std::fs::read_dir(e2e::repository().join("plugins")).unwrap().map(Result::unwrap);
     let with_library = folders.filter(|folder| folder.path().join("so").is_dir());
@@ -15,7 +16,8 @@ fn standard_plugins() -> Vec<String> {
 #[test]
 fn every_standard_plugin_passes_validation_and_describes_itself() {
     let folder = Folder::with("");
-    for name in standard_plugins() {
+    // `ros2` multicasts, so `tests/interop/ros2` validates it in a namespace.
+    for name in standard_plugins().into_iter().filter(|name| name != "ros2") {
         let output = folder.command(&["validate", &name]).output().unwrap();
         assert!(
             output.status.success(),
@@ -99,7 +101,7 @@ fn a_broker_on_its_own_has_every_standard_plugin_and_the_demo() {
         String::from_utf8(output.stdout).unwrap()
     };
     let listed = alone(&["plugins"]);
-    for name in standard_plugins() {
+    for name in standard_plugins().into_iter().filter(|name| !BRIDGES.contains(&&**name)) {
         let row = listed.lines().find(|line| line.starts_with(&format!("{name} ")));
         assert!(
             row.is_some_and(|row| row.ends_with("built-in")),

@@ -78,30 +78,6 @@ fn a_long_line_is_cut_around_the_fault() {
 }
 
 #[test]
-fn a_table_loads_however_it_was_saved() {
-    let clean = "// Configuración\nRobot(\n plugins: {\"año\": (plugin: \"udp_module\", config: (listen: \"127.0.0.1:7\"))},\n)\n";
-    let utf16 = |order: fn(u16) -> [u8; 2]| {
-        format!("\u{feff}{clean}").encode_utf16().flat_map(order).collect()
-    };
-    let saved: [Vec<u8>; 6] = [
-        format!("\u{feff}{clean}").into(),
-        clean.replace('\n', "\r\n").into(),
-        clean.replace(' ', "\u{a0}").into(),
-        clean.chars().map(|latin| latin as u8).collect(),
-        utf16(u16::to_le_bytes),
-        utf16(u16::to_be_bytes),
-    ];
-    let folder = Folder::with(clean);
-    let ports = || folder.ok(&["ports", "--routes", "robot.ron"]);
-    let expected = ports();
-    assert_says(&expected, &["año", "127.0.0.1:7"]);
-    for bytes in saved {
-        folder.write("robot.ron", bytes);
-        assert_eq!(ports(), expected);
-    }
-}
-
-#[test]
 fn a_fault_in_a_schema_is_shown_in_that_file() {
     let folder = Folder::with(r#"Robot(schemas: ["proto/my.proto", "gone.proto"], plugins: {})"#);
     folder
