@@ -64,6 +64,14 @@ def test_the_python_starter_is_edited_and_restarted(example: Example, start: Sta
     assert (limited(client, 2), count(client)) == (0.25, 2)
 
 
+def test_a_program_written_for_the_first_release_runs(example: Example, start: Start) -> None:
+    example("python")
+    released = Path(__file__).parents[2] / "tests/releases/0.1/python/starter.py"
+    Path("starter.py").write_text(released.read_text())
+    client = start()
+    assert (limited(client, 2), count(client)) == (0.5, 1)
+
+
 def test_the_cpp_module_answers_through_basic_modules(example: Example, start: Start) -> None:
     example("cpp")
     run("make", "--always-make", "CXXFLAGS=-Wall -Wextra -Wpedantic -Werror")

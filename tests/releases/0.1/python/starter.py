@@ -1,0 +1,29 @@
+"""A plugin in Python: it limits the forward speed of a velocity, and counts how often it had to."""
+
+import sys
+
+from robot_broker import Message, Node
+
+MAX_SPEED = float(sys.argv[1])
+
+node = Node()
+node.state.setdefault("limited", 0)
+
+
+@node.on("in")
+def limit(twist: Message) -> None:
+    speed = float(twist["linear"]["x"])
+    if not abs(speed) <= MAX_SPEED:
+        node.state["limited"] += 1
+        # NaN stops the robot.
+        twist["linear"]["x"] = MAX_SPEED if speed > 0 else -MAX_SPEED if speed < 0 else 0
+    node.publish("out", twist)
+
+
+@node.every(1.0)
+def report() -> None:
+    node.publish("count", {"data": node.state["limited"]})
+    node.checkpoint()
+
+
+node.run()

@@ -1,0 +1,4 @@
+string name
+string type
+string title
+string axes
