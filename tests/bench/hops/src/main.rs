@@ -124,14 +124,18 @@ fn busy_polling() {
 }
 
 fn memory() {
-    let (mut ours, mut theirs) = (Series::default(), Series::default());
+    let [mut ours, mut theirs, mut own, mut their_own] = [(); 4].map(|()| Series::default());
     for _ in 0..3 {
         let (broker, mut mosquitto) = (broker("Loop", &[]), Tcp::mosquitto());
         drop((broker.hops(HOPS), mosquitto.hops(HOPS)));
         ours.0.push(broker.inner.process.fact("VmRSS") as f64);
         theirs.0.push(mosquitto.server.fact("VmRSS") as f64);
+        own.0.push(broker.inner.process.fact("RssAnon") as f64);
+        their_own.0.push(mosquitto.server.fact("RssAnon") as f64);
     }
     println!("resident memory after traffic");
     report("  broker with two UDP instances, KiB", &ours, Target::None);
     report("  over Mosquitto's", &ours.over(&theirs), Target::AtMost(1.0));
+    report("  of the broker's, what no file backs, KiB", &own, Target::None);
+    report("  of Mosquitto's, KiB", &their_own, Target::None);
 }

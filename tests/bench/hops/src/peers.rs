@@ -1,19 +1,15 @@
 //! The other brokers, each on loopback with the thinnest client that its protocol allows.
 
 use std::io::{BufRead, BufReader, Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use rig::{Process, Zenoh};
+use rig::{Process, Zenoh, free_port};
 
 use crate::Subject;
 
 const PAYLOAD: [u8; 64] = [b'x'; 64];
-
-fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
-}
 
 fn connect(port: u16) -> TcpStream {
     let stream = rig::until("the peer listens", || TcpStream::connect(("127.0.0.1", port)).ok());

@@ -23,7 +23,8 @@ fn build(folder: &Path, target: &Path, packages: &[&str]) {
     }
 }
 
-fn root() -> &'static Path {
+/// The root of the checkout.
+pub fn root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(3).unwrap()
 }
 
@@ -35,6 +36,12 @@ pub fn product(file: &str) -> PathBuf {
     }
     build(root(), &root().join("target"), &[]);
     root().join("target/release").join(file)
+}
+
+/// The zenoh plugin, which the product's default build leaves out.
+pub fn zenoh_plugin() -> PathBuf {
+    build(root(), &root().join("target"), &["zenoh-bridge"]);
+    root().join("target/release/libzenoh.so")
 }
 
 /// A file that `package` of this workspace makes. The first call builds it.
@@ -87,21 +94,26 @@ impl Broker {
 
     /// Sends a request of the control protocol, which must succeed.
     pub fn ask(&mut self, request: Value) -> Value {
+        self.try_ask(&request).unwrap_or_else(|why| panic!("{request}: {why}"))
+    }
+
+    /// The same for one that may be refused.
+    pub fn try_ask(&mut self, request: &Value) -> Result<Value, String> {
         self.control.get_mut().write_all(format!("{request}\n").as_bytes()).unwrap();
-        self.read(&request)
+        self.read()
     }
 
     /// The next line of a subscription, which takes the connection for good.
     pub fn next_message(&mut self) -> Value {
-        self.read(&json!("a subscription"))
+        self.read().unwrap()
     }
 
-    fn read(&mut self, request: &Value) -> Value {
+    fn read(&mut self) -> Result<Value, String> {
         let mut line = String::new();
         self.control.read_line(&mut line).unwrap();
         let mut response: Value = serde_json::from_str(&line).unwrap_or_default();
         let log = || std::fs::read_to_string(self.folder.path().join("broker.log")).unwrap();
-        response.get_mut("ok").unwrap_or_else(|| panic!("{request}: {line}\n{}", log())).take()
+        response.get_mut("ok").map(Value::take).ok_or_else(|| format!("{line}\n{}", log()))
     }
 
     /// As `broker status --json`.

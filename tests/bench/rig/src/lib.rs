@@ -9,10 +9,10 @@ mod hop;
 mod process;
 mod zenoh;
 
-pub use broker::{Broker, part, product};
+pub use broker::{Broker, part, product, root, zenoh_plugin};
 pub use figures::{Series, Target, quantile, report};
 pub use hop::{Middle, PACKET, WARM_UP, packet, relay_hop, timed, udp_socket, udp_table};
-pub use process::{Process, install, pin, unpin};
+pub use process::{Process, free_port, install, pin, unpin};
 pub use serde_json::{Value, json};
 pub use zenoh::Zenoh;
 

@@ -17,6 +17,11 @@ pub fn unpin() {
     sched_setaffinity(None, &cores).expect("the benchmarks need cores 0 and 1");
 }
 
+/// A TCP port on loopback that nothing has.
+pub fn free_port() -> u16 {
+    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+}
+
 /// The path of `program`, after installing its Debian package if need be.
 pub fn install(program: &str, package: &str) -> String {
     let find = || {
@@ -61,6 +66,15 @@ impl Process {
         let threads = std::fs::read_dir(format!("/proc/{}/task", self.0.id())).unwrap();
         let status = threads.map(|thread| format!("{}/status", thread.unwrap().path().display()));
         status.map(|path| fact(&path, "voluntary_ctxt_switches")).sum()
+    }
+
+    /// The seconds for which its threads have run.
+    pub fn busy(&self) -> f64 {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", self.0.id())).unwrap();
+        let facts = threads.filter_map(|thread| {
+            std::fs::read_to_string(thread.ok()?.path().join("schedstat")).ok()
+        });
+        facts.map(|facts| facts.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9).sum()
     }
 
     /// How many descriptors it has open.

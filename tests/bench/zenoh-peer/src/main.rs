@@ -1,7 +1,8 @@
-//! `zenoh-peer router PORT`, `zenoh-peer client PORT` or `zenoh-peer session`.
+//! `zenoh-peer router PORT` and `client PORT`, `zenoh-peer pong PORT` and `ping PORT`, or
+//! `zenoh-peer session`.
 //!
-//! The last two read a count from each line of their input. A client answers with the
-//! microseconds of that many hops, a session with the rate at which that many messages passed.
+//! It reads a count from each line of its input. `client` and `ping` answer with the microseconds
+//! of that many hops, and `session` with the rate at which that many messages passed.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, mpsc};
@@ -12,15 +13,18 @@ use zenoh::qos::CongestionControl;
 use zenoh::{Config, Session, Wait};
 
 const KEY: &str = "bench/hop";
+const BACK: &str = "bench/back";
 const SIZE: usize = 64;
 
-/// With the low-latency transport, which needs QoS off, and with no scouting.
+/// With no scouting. All but peers have the low-latency transport, which needs QoS off; peers have
+/// the default one, as the broker's plugin does.
 fn open(mode: &str, listen: &str, connect: &str) -> Session {
+    let (quick, qos) = (mode != "peer", mode == "peer");
     let config = format!(
         r#"{{mode: "{mode}", listen: {{endpoints: [{listen}]}}, connect: {{endpoints: [{connect}]}},
             scouting: {{multicast: {{enabled: false}}, gossip: {{enabled: false}}}},
             timestamping: {{enabled: false}},
-            transport: {{unicast: {{lowlatency: true, qos: {{enabled: false}}}}}}}}"#
+            transport: {{unicast: {{lowlatency: {quick}, qos: {{enabled: {qos}}}}}}}}}"#
     );
     zenoh::open(Config::from_json5(&config).unwrap()).wait().unwrap()
 }
@@ -37,16 +41,28 @@ fn main() {
             let _router = open("router", &endpoint(), "");
             counts().count();
         }
-        "client" => client(&endpoint()),
+        // Within one session, a message would never reach the router.
+        "client" => hops(&open("client", "", &endpoint()), &open("client", "", &endpoint()), KEY),
+        "pong" => {
+            let session = open("peer", &endpoint(), "");
+            let back = session.declare_publisher(BACK).express(true).wait().unwrap();
+            let answer = move |sample: zenoh::sample::Sample| {
+                back.put(sample.payload().clone()).wait().unwrap()
+            };
+            let _subscriber = session.declare_subscriber(KEY).callback(answer).wait().unwrap();
+            counts().count();
+        }
+        "ping" => {
+            let session = open("peer", "", &endpoint());
+            hops(&session, &session, BACK);
+        }
         _ => session(),
     }
 }
 
-/// It has two sessions, since within one a message would never reach the router.
-fn client(endpoint: &str) {
-    let (sending, receiving) = (open("client", "", endpoint), open("client", "", endpoint));
+fn hops(sending: &Session, receiving: &Session, back: &'static str) {
     let (arrived, arrivals) = mpsc::channel();
-    let subscriber = receiving.declare_subscriber(KEY).callback(move |sample| {
+    let subscriber = receiving.declare_subscriber(back).callback(move |sample| {
         arrived.send((Instant::now(), sample.payload().len())).unwrap();
     });
     let _subscriber = subscriber.wait().unwrap();
