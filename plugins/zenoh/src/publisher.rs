@@ -26,11 +26,10 @@ impl Publisher {
     /// `kept` is the retained message from before a swap.
     pub fn declare(session: &Session, own: &Channel, kept: Option<Vec<u8>>) -> Result<Self> {
         let declare = |key: String| {
-            // A slow subscriber loses samples, which it counts, and holds no one else up.
-            let builder = session
-                .declare_publisher(key)
-                .congestion_control(CongestionControl::Drop)
-                .express(true);
+            // A slow subscriber loses samples, which it counts, and holds no one else up. Express
+            // samples would take a whole batch each, so that a short burst could be lost too.
+            let builder =
+                session.declare_publisher(key).congestion_control(CongestionControl::Drop);
             builder
                 .encoding(own.label.encoding.clone())
                 .allowed_destination(Locality::Remote)

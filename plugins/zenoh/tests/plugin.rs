@@ -41,6 +41,24 @@ fn a_retained_message_outlives_a_swap_and_reaches_a_late_subscriber() {
 }
 
 #[test]
+fn a_burst_arrives_whole_and_in_order() {
+    let (port, topic) = (free_port(), TOPIC.replace("true", "false"));
+    let mut robot = start("listen", port, &format!("publish: {topic}"));
+    let mut station = start("connect", port, &format!("subscribe: {topic}"));
+    station.run_until(|station| {
+        robot.send("n", &Int32 { data: 0 });
+        station.published("n") > 0
+    });
+    (1..=500).for_each(|data| robot.send("n", &Int32 { data }));
+    let mut seen = Vec::new();
+    station.run_until(|station| {
+        seen.extend(station.take::<Int32>("n").iter().map(|n| n.data).filter(|n| *n > 0));
+        seen.last() == Some(&500)
+    });
+    assert!(seen.into_iter().eq(1..=500));
+}
+
+#[test]
 fn a_call_ends_in_an_error_until_it_is_served() {
     let port = free_port();
     let mut station = start("connect", port, &format!("call: {SERVICE}"));

@@ -52,7 +52,8 @@ const CASES: [Case; 5] = [
     ("functions in a descriptor", 300, |size| {
         let inputs = r#""Input-params": [{"Name": "x", "Data-type": "std_msgs/Bool"}]"#;
         let functions = many(size, |n| format!(r#"{{"Name": "f{n}", {inputs}}},"#));
-        let descriptor = format!(r#"{{"Basic Module": "M", "Functions": [{functions} {{}}]}}"#);
+        let descriptor =
+            format!(r#"{{"Basic Module": "M", "Functions": [{functions} {{"Name": "last"}}]}}"#);
         (
             instance("basic_modules", r#"modules: {"m": (descriptor: "m.json")}"#),
             "m.json",

@@ -36,11 +36,11 @@ fn its_robot_runs_on_its_files_and_prints_its_keys() {
     }
 }
 
+/// The version and the bytes of a state from a swap.
+type Saved = (u32, Vec<u8>);
+
 /// An instance of `P` as the release's table has it, for each state that the release left of it.
-fn from_each_state<P: Plugin>(
-    release: &Path,
-    table: &str,
-) -> Vec<(Builder, Option<(u32, Vec<u8>)>)> {
+fn from_each_state<P: Plugin>(release: &Path, table: &str) -> Vec<(Builder, Option<Saved>)> {
     let builder = frozen::builder::<P>(&release.join("tables").join(table));
     let mut all = Vec::new();
     for file in frozen::files(&release.join("state")) {
