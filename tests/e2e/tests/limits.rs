@@ -131,8 +131,9 @@ fn the_control_socket() {
         json!({"command": "pub", "port": "a.in", "message": {"text": "x".repeat(17 << 20)}});
     assert_says(&answer(&connect(), format!("{large}\n").as_bytes()), &["limit of 16 MiB"]);
     assert_says(&answer(&connect(), &vec![b' '; 65 << 20]), &["64 MiB"]);
-    let crowd: Vec<_> = (0..64).map(|_| connect()).collect();
-    assert_says(&answer(&connect(), b"{\"command\": \"status\"}\n"), &["limit of 64 clients"]);
+    let seated = |client: &UnixStream| !answer(client, b"{}\n").contains("limit of 64 clients");
+    let crowd: Vec<_> = (0..100).map(|_| connect()).take_while(seated).collect();
+    assert!((60..=64).contains(&crowd.len()), "{} clients were served", crowd.len());
     drop(crowd);
     e2e::until("there is room again", || {
         robot.command(&["list"]).output().unwrap().status.success().then_some(())

@@ -148,7 +148,9 @@ fn main() {
 
     // Histories and pools fill during the first half.
     let (third, fourth) = sizes[sizes.len() / 2..].split_at(sizes.len() / 4);
-    let limits = [("private memory, KiB", 1.1), ("descriptors", 1.03), ("threads", 1.1)];
+    // After a few minutes, the allocator's arenas may still be growing.
+    let growth = if minutes < 10 { 1.3 } else { 1.1 };
+    let limits = [("private memory, KiB", growth), ("descriptors", 1.03), ("threads", 1.1)];
     let flat = limits.into_iter().enumerate().filter(|&(index, (what, limit))| {
         let median = |part: &[[u64; 3]]| {
             Series(vec![rig::quantile(
