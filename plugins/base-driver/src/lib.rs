@@ -35,6 +35,8 @@ pub struct BaseDriver {
     /// Whether the instance has said its last word, which must stay a zero.
     stopping: bool,
     failed_senders: u32,
+    /// When a sender was last lost. Commands up to then may be its own, still on their way.
+    cut_off: Option<Time>,
     cmd_vel: Input<Twist>,
     odom: Output<Odometry>,
     repeat: Timer,
@@ -71,6 +73,7 @@ impl Plugin for BaseDriver {
             command: None,
             stopping: false,
             failed_senders: 0,
+            cut_off: None,
             repeat: setup.timer("repeat"),
             timeout: setup.timer("timeout"),
             clamped: setup.counter("clamped"),
@@ -128,6 +131,7 @@ impl Plugin for BaseDriver {
             let before = std::mem::replace(&mut self.failed_senders, peers.failed);
             if peers.failed > before || peers.routed == 0 {
                 warn!("stopping the base: an instance that commands it has failed or is gone");
+                self.cut_off = Some(cx.now());
                 self.halt(cx);
             }
         }
@@ -157,7 +161,7 @@ impl BaseDriver {
         if wanted == Velocity::ZERO || self.stopping {
             return self.halt(cx);
         }
-        if cx.now() >= self.expiry(message.time()) {
+        if cx.now() >= self.expiry(message.time()) || Some(message.time()) <= self.cut_off {
             return cx.count(self.stale);
         }
         if self.config.require_feedback && !matches!(self.link.presence, Presence::Heard(_)) {

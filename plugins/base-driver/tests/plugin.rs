@@ -99,6 +99,17 @@ fn zero_follows_a_shutdown_a_restart_and_a_failed_sender() {
 }
 
 #[test]
+fn the_last_command_of_a_failed_sender_is_not_obeyed() {
+    let mut host = driving(PATIENT);
+    host.queue("cmd_vel", &MessageType::of::<Twist>(), None, &twist(0.5, 0.0).encode_to_vec());
+    host.set_peers("cmd_vel", 2, 1);
+    assert_eq!((speeds(&mut host), host.counter("stale")), (vec![0.0], 1));
+    host.advance(ms(1));
+    host.send("cmd_vel", &twist(0.25, 0.0));
+    assert_eq!(speeds(&mut host), [0.25]);
+}
+
+#[test]
 fn a_malformed_command_stops_the_base() {
     let mut host = driving(PATIENT);
     host.queue("cmd_vel", &MessageType::of::<Twist>(), None, &[0xff]);

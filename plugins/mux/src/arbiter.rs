@@ -65,8 +65,18 @@ pub(crate) struct Memory {
     stepped: Time,
 }
 
+/// What is known of the instances that feed a source. A successor is told anew.
+#[derive(Clone, Copy, Default)]
+struct Feed {
+    /// Commands from before this time are those of an instance that has failed since.
+    trusted_from: Time,
+    /// The instance that would tell of a disconnect is down.
+    unwatched: bool,
+}
+
 pub(crate) struct Arbiter {
     pub memory: Memory,
+    feeds: Vec<Feed>,
     top_speed: Limit,
     acceleration: Limit,
     period: Duration,
@@ -95,6 +105,7 @@ impl Arbiter {
                 locks: locks.collect(),
                 ..Memory::default()
             },
+            feeds: vec![Feed::default(); config.sources.len()],
             top_speed: Limit { linear: config.max_linear, angular: config.max_angular },
             acceleration: Limit {
                 linear: config.linear_acceleration,
@@ -136,12 +147,12 @@ impl Arbiter {
         sent: Time,
         now: Time,
     ) -> Result<(), Refusal> {
-        let blocked = self.blocked_up_to(now);
+        let (blocked, feed) = (self.blocked_up_to(now), self.feeds[source]);
         let source = &mut self.memory.sources[source];
-        if !source.connected || Some(source.priority) <= blocked {
+        if !source.connected || feed.unwatched || Some(source.priority) <= blocked {
             return Err(Refusal::Blocked);
         }
-        if now >= sent + source.timeout {
+        if now >= sent + source.timeout || sent < feed.trusted_from {
             return Err(Refusal::Stale);
         }
         source.command = Some((velocity, sent));
@@ -152,6 +163,16 @@ impl Arbiter {
         self.memory.sources[source].command = None;
     }
 
+    /// Also refuses the commands that are still on their way.
+    pub fn cut_off(&mut self, source: usize, now: Time) {
+        self.withdraw(source);
+        self.feeds[source].trusted_from = just_after(now);
+    }
+
+    pub fn set_unwatched(&mut self, source: usize, unwatched: bool) {
+        self.feeds[source].unwatched = unwatched;
+    }
+
     pub fn set_connected(&mut self, source: usize, connected: bool) {
         self.memory.sources[source].connected = connected;
         if !connected {
@@ -159,11 +180,19 @@ impl Arbiter {
         }
     }
 
-    /// Returns whether that is a change.
+    /// Returns whether that is a change. News that is older than the latest opens no lock.
     pub fn set_lock(&mut self, lock: usize, held: bool, sent: Time) -> bool {
         let lock = &mut self.memory.locks[lock];
-        lock.heard = Some(sent);
+        if !held && Some(sent) < lock.heard {
+            return false;
+        }
+        lock.heard = lock.heard.max(Some(sent));
         std::mem::replace(&mut lock.held, held) != held
+    }
+
+    /// Engages a lock, whatever its feeder has said so far.
+    pub fn distrust_lock(&mut self, lock: usize, now: Time) {
+        self.set_lock(lock, true, just_after(now));
     }
 
     pub fn stop(&mut self, sent: Time) {
@@ -247,4 +276,8 @@ impl Arbiter {
         let locks = self.memory.locks.iter().filter(|lock| lock.is_engaged(now));
         locks.map(|lock| lock.priority).chain(self.memory.stopped.map(|_| u32::MAX)).max()
     }
+}
+
+fn just_after(time: Time) -> Time {
+    time + Duration::from_nanos(1)
 }

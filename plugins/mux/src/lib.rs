@@ -137,10 +137,16 @@ impl Plugin for Mux {
     }
 
     fn on_peers(&mut self, cx: &mut Context, port: Port, peers: Peers) -> Result {
-        match self.inputs.role(port).filter(|_| peers.failed > 0 || peers.routed == 0) {
-            Some(Role::Command(source) | Role::Connected(source)) => self.arbiter.withdraw(source),
-            Some(Role::Lock(lock)) if peers.failed > 0 => {
-                self.arbiter.set_lock(lock, true, cx.now());
+        let (role, failed) = (self.inputs.role(port), peers.failed > 0);
+        if let Some(Role::Connected(source)) = role {
+            self.arbiter.set_unwatched(source, failed);
+        }
+        match role.filter(|_| failed || peers.routed == 0) {
+            Some(Role::Command(source) | Role::Connected(source)) => {
+                self.arbiter.cut_off(source, cx.now());
+            }
+            Some(Role::Lock(lock)) if failed => {
+                self.arbiter.distrust_lock(lock, cx.now());
                 self.remember(cx);
             }
             _ => return Ok(()),

@@ -100,6 +100,33 @@ fn a_command_that_trails_a_disconnect_is_ignored() {
 }
 
 #[test]
+fn the_last_message_of_a_failed_instance_undoes_nothing() {
+    let mut host = driving(r#"locks: {"bumper": ()}"#);
+    host.queue("phone", &MessageType::of::<Twist>(), None, &twist(0.1).encode_to_vec());
+    host.set_peers("phone", 1, 1);
+    wait(&mut host, 100);
+    assert_eq!((speeds(&mut host), host.counter("stale")), (vec![0], 1));
+
+    let mut host = driving(r#"locks: {"bumper": ()}"#);
+    host.queue("bumper", &MessageType::of::<Bool>(), None, &[]);
+    host.set_peers("bumper", 1, 1);
+    assert!(is_held_at_zero(&mut host));
+    host.set_peers("bumper", 1, 0);
+    host.send("bumper", &Bool { data: false });
+    assert!(!is_held_at_zero(&mut host));
+}
+
+#[test]
+fn a_source_is_ignored_while_nothing_could_tell_of_its_disconnect() {
+    let mut host = driving("");
+    host.set_peers("phone_connected", 1, 1);
+    wait(&mut host, 1);
+    assert!(is_held_at_zero(&mut host));
+    host.set_peers("phone_connected", 1, 0);
+    assert!(!is_held_at_zero(&mut host));
+}
+
+#[test]
 fn a_lower_source_waits_and_then_starts_from_rest() {
     let mut host = driving("");
     host.send("skills", &twist(-0.04));
