@@ -14,7 +14,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 use abi_stable::abi_stability::abi_checking::check_layout_compatibility;
 use libloading::os::unix::{Library, RTLD_LOCAL, RTLD_NOW};
 use robot_broker_abi::layout::{Layouts, PARTS};
-use robot_broker_abi::{self as abi, ENTRY_SYMBOL};
+use robot_broker_abi::plugin_ext::{About, Quiesce, Save};
+use robot_broker_abi::{self as abi, ENTRY_SYMBOL, Extension};
 use robot_broker_host::Code;
 use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
 
@@ -86,15 +87,15 @@ impl Image {
                 "it is built for ABI version {version}, and this broker has {own}"
             ));
         }
-        let first = std::mem::offset_of!(abi::Plugin, create);
-        for offset in (first..size_of::<abi::Plugin>()).step_by(size_of::<usize>()) {
-            // SAFETY: from `create` on, the table holds only pointers to functions.
-            if unsafe { table.byte_add(offset).cast::<usize>().read() } == 0 {
-                return Err("its table of functions has a null entry; set every one".to_owned());
-            }
+        // SAFETY: from `create` on, the table holds only pointers to functions, as these extensions
+        // do throughout. Once whole, it is never unloaded, and its author keeps the ABI.
+        unsafe {
+            require_whole(table, std::mem::offset_of!(abi::Plugin, create), "functions")?;
+            require_whole_extension::<Save>(&*table)?;
+            require_whole_extension::<Quiesce>(&*table)?;
+            require_whole_extension::<About>(&*table)?;
+            Ok(Code::new(&*table))
         }
-        // SAFETY: the table is whole and is never unloaded, and its author keeps the ABI.
-        Ok(unsafe { Code::new(&*table) })
     }
 
     /// `dlopen` knows a library by its path, and descriptor numbers come round again. So each
@@ -106,6 +107,29 @@ impl Image {
         // With the number in place of `self`, a debugger finds the file too.
         let process = std::fs::read_link("/proc/self").unwrap_or_else(|_| "self".into());
         format!("/proc/{}/fd{spelling}/{}", process.display(), self.0.as_raw_fd())
+    }
+}
+
+/// Refuses a table of which a C author has left a part unset.
+///
+/// # Safety
+/// From the offset `first` on, `table` must hold only pointers.
+unsafe fn require_whole<T>(table: *const T, first: usize, what: &str) -> Result<(), String> {
+    let mut offsets = (first..size_of::<T>()).step_by(size_of::<usize>());
+    // SAFETY: promised by the caller.
+    match offsets.any(|offset| unsafe { table.byte_add(offset).cast::<usize>().read() } == 0) {
+        true => Err(format!("its table of {what} has a null entry; set every one")),
+        false => Ok(()),
+    }
+}
+
+/// # Safety
+/// `plugin` must keep the ABI, and `E` hold only pointers.
+unsafe fn require_whole_extension<E: Extension>(plugin: &abi::Plugin) -> Result<(), String> {
+    // SAFETY: promised by the caller.
+    unsafe {
+        let table = (plugin.get_extension)(E::NAME.into()).cast::<E>();
+        if table.is_null() { Ok(()) } else { require_whole(table, 0, &format!("`{}`", E::NAME)) }
     }
 }
 

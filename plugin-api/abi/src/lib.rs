@@ -49,7 +49,10 @@ pub const MAX_STATE_BYTES: usize = 64 << 20;
 pub const MAX_CHECKPOINT_BYTES: usize = 1 << 20;
 
 /// A table of functions that `get_extension` returns for [`Extension::NAME`].
-pub trait Extension: abi_stable::StableAbi + Sized + 'static {
+///
+/// # Safety
+/// Both sides must know the name for this type and no other.
+pub unsafe trait Extension: abi_stable::StableAbi + Sized + 'static {
     /// The name and version, such as `timers/1`.
     const NAME: &'static str;
 

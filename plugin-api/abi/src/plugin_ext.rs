@@ -17,7 +17,8 @@ pub struct Save {
         unsafe extern "C" fn(instance: *mut c_void, host: *const Host, state: *mut State) -> Status,
 }
 
-impl Extension for Save {
+// SAFETY: no other table has this name.
+unsafe impl Extension for Save {
     const NAME: &'static str = "save/1";
 }
 
@@ -33,7 +34,8 @@ pub struct Quiesce {
     pub resume: unsafe extern "C" fn(instance: *mut c_void, host: *const Host) -> Status,
 }
 
-impl Extension for Quiesce {
+// SAFETY: no other table has this name.
+unsafe impl Extension for Quiesce {
     const NAME: &'static str = "quiesce/1";
 }
 
@@ -47,6 +49,7 @@ pub struct About {
     pub get: unsafe extern "C" fn(key: Bytes) -> Bytes,
 }
 
-impl Extension for About {
+// SAFETY: no other table has this name.
+unsafe impl Extension for About {
     const NAME: &'static str = "about/1";
 }

@@ -31,7 +31,8 @@ pub struct Config {
     pub span: unsafe extern "C" fn(setup: *const Setup, path: Bytes) -> Span,
 }
 
-impl Extension for Config {
+// SAFETY: no other table has this name.
+unsafe impl Extension for Config {
     const NAME: &'static str = "config/1";
 }
 
@@ -90,6 +91,7 @@ pub struct Json {
     pub error: unsafe extern "C" fn(host: *const Host) -> Bytes,
 }
 
-impl Extension for Json {
+// SAFETY: no other table has this name.
+unsafe impl Extension for Json {
     const NAME: &'static str = "json/1";
 }

@@ -38,7 +38,7 @@ pub struct Datagram<'a> {
 impl ReceiveBatch {
     /// Buffers for [`BATCH`] datagrams of up to `size` bytes.
     pub fn new(size: usize) -> Self {
-        let mut bytes = vec![0_u8; size * BATCH];
+        let mut bytes = vec![0_u8; size.checked_mul(BATCH).expect("the size is too large")];
         // SAFETY: all zeros is a valid socket address.
         let mut senders = vec![unsafe { mem::zeroed::<libc::sockaddr_in6>() }; BATCH];
         let (first_byte, first_sender) = (bytes.as_mut_ptr(), senders.as_mut_ptr());

@@ -215,6 +215,7 @@ fn each_bad_library_is_refused_with_its_cause_while_traffic_flows() {
         ),
         (robot.lab("other-abi"), "ABI version 2"),
         (robot.lab("other-layout"), "layout of its ABI differs"),
+        (robot.lab("half-set"), "its table of `quiesce/1` has a null entry"),
         (robot.lab("crashes-loading"), "segmentation fault (SIGSEGV) while loading"),
         (robot.lab("hangs-loading"), "hangs while loading"),
         (robot.lab("lacks-port"), "`it` has no port `in`"),

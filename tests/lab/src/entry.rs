@@ -5,6 +5,7 @@
 use std::ffi::c_void;
 
 use robot_broker_abi::layout::{LAYOUTS, Layouts};
+use robot_broker_abi::plugin_ext::Quiesce;
 use robot_broker_abi::{self as abi, Bytes, Extension};
 use robot_broker_plugin::exported_table;
 
@@ -43,7 +44,18 @@ extern "C" fn robot_broker_plugin() -> &'static abi::Plugin {
         "hangs-loading" => hang(),
         "other-abi" => Box::leak(Box::new(abi::Plugin { abi_version: 2, ..*table })),
         "other-layout" => Box::leak(Box::new(abi::Plugin { get_extension, ..*table })),
+        "half-set" => Box::leak(Box::new(abi::Plugin { get_extension: half_set, ..*table })),
         _ => table,
+    }
+}
+
+/// Offers `quiesce/1` as a C plugin would that forgot `resume`.
+extern "C" fn half_set(name: Bytes) -> *const c_void {
+    static HALF: [Option<fn() -> !>; 2] = [Some(hang), None];
+    // SAFETY: the name lives until this returns.
+    match unsafe { name.as_text() } == Quiesce::NAME {
+        true => (&raw const HALF).cast(),
+        false => std::ptr::null(),
     }
 }
 

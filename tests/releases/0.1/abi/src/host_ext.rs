@@ -16,7 +16,8 @@ pub struct Log {
     pub max_level: unsafe extern "C" fn() -> u32,
 }
 
-impl Extension for Log {
+// SAFETY: no other table has this name.
+unsafe impl Extension for Log {
     const NAME: &'static str = "log/1";
 }
 
@@ -42,7 +43,8 @@ pub struct Timers {
     pub unix_time_ns: unsafe extern "C" fn(host: *const Host) -> u64,
 }
 
-impl Extension for Timers {
+// SAFETY: no other table has this name.
+unsafe impl Extension for Timers {
     const NAME: &'static str = "timers/1";
 }
 
@@ -78,7 +80,8 @@ impl Descriptors {
     pub const TROUBLE: u32 = 4;
 }
 
-impl Extension for Descriptors {
+// SAFETY: no other table has this name.
+unsafe impl Extension for Descriptors {
     const NAME: &'static str = "descriptors/1";
 }
 
@@ -90,7 +93,8 @@ pub struct Endpoints {
     pub declare: unsafe extern "C" fn(setup: *const Setup, endpoint: *const Endpoint),
 }
 
-impl Extension for Endpoints {
+// SAFETY: no other table has this name.
+unsafe impl Extension for Endpoints {
     const NAME: &'static str = "endpoints/1";
 }
 
@@ -133,7 +137,8 @@ pub struct Types {
     pub source: unsafe extern "C" fn(host: *const Host, source: *mut Source) -> bool,
 }
 
-impl Extension for Types {
+// SAFETY: no other table has this name.
+unsafe impl Extension for Types {
     const NAME: &'static str = "types/1";
 }
 
@@ -170,7 +175,8 @@ impl Health {
     pub const UNHEALTHY: u32 = 2;
 }
 
-impl Extension for Health {
+// SAFETY: no other table has this name.
+unsafe impl Extension for Health {
     const NAME: &'static str = "health/1";
 }
 
@@ -184,6 +190,7 @@ pub struct Checkpoint {
     pub store: unsafe extern "C" fn(host: *const Host, version: u32, bytes: Bytes),
 }
 
-impl Extension for Checkpoint {
+// SAFETY: no other table has this name.
+unsafe impl Extension for Checkpoint {
     const NAME: &'static str = "checkpoint/1";
 }

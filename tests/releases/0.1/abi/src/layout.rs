@@ -16,7 +16,8 @@ pub struct Layouts {
     pub get: unsafe extern "C" fn(name: Bytes) -> *const TypeLayout,
 }
 
-impl Extension for Layouts {
+// SAFETY: no other table has this name.
+unsafe impl Extension for Layouts {
     const NAME: &'static str = "layout/1";
 }
 
