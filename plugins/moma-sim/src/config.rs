@@ -13,9 +13,9 @@ use serde::Deserialize;
 pub struct Config {
     /// Where frames come from and go to.
     pub bus: BusConfig,
-    /// The base.
+    /// The base. Without it, `(tx_id: 0x10, rx_id: 0x11)`.
     pub base: Device,
-    /// The gripper.
+    /// The gripper. Without it, `(tx_id: 0x20, rx_id: 0x21)`.
     pub gripper: Device,
     /// The firmware's CRC-32.
     pub crc: Crc,

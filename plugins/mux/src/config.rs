@@ -8,7 +8,7 @@ use serde::Deserialize;
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
-    /// The velocity sources, by name. Each has the inputs `NAME` and `NAME_connected`.
+    /// The velocity sources, by name; at least one. Each has the inputs `NAME` and `NAME_connected`.
     pub sources: BTreeMap<String, Source>,
     /// The locks, by name. Each has the input `NAME`.
     pub locks: BTreeMap<String, Lock>,
