@@ -150,7 +150,8 @@ impl<'a> PortBuilder<'a> {
         Self { flags: self.flags | abi::Port::RETAINED, ..self }
     }
 
-    /// For an input: its messages overtake those waiting on the instance's other inputs.
+    /// For an input: its messages overtake those waiting on the instance's other inputs. It is meant
+    /// for a stop, so `broker pub` may send to it even while the instance is down.
     pub fn urgent(self) -> Self {
         Self { flags: self.flags | abi::Port::URGENT, ..self }
     }

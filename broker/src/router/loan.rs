@@ -39,6 +39,12 @@ impl Loan {
 }
 
 impl<'a> Run<'a> {
+    /// Whether it has become too old by `now`.
+    #[inline]
+    pub fn has_expired(&self, now: Time) -> bool {
+        self.max_age.is_some_and(|age| self.packets.iter().any(|packet| now - packet.time > age))
+    }
+
     /// Each message, as an instance gets it.
     #[inline]
     pub fn deliveries(&self) -> impl ExactSizeIterator<Item = Delivery<'a>> + use<'a> {
@@ -49,7 +55,8 @@ impl<'a> Run<'a> {
 
 impl Router {
     /// Adds to `loan` what [`Router::take`] would give, up to `limit` times and for as long as that
-    /// comes by one route.
+    /// comes by one route. A message that can expire comes alone, so that its age can be checked
+    /// again when its turn has come.
     #[inline]
     pub fn lend<'a>(
         &mut self,
@@ -63,11 +70,14 @@ impl Router {
         let max_age = route.max_age();
         loan.packets.push(packet);
         // A callback may send its own instance something urgent, which no run may hold up.
-        if !inbox.has_urgent && inbox.heads.peek().is_some_and(|Reverse((_, next))| *next == id) {
+        if !inbox.has_urgent
+            && max_age.is_none()
+            && inbox.heads.peek().is_some_and(|Reverse((_, next))| *next == id)
+        {
             inbox.heads.pop();
             route.listed = false;
             let rival = inbox.heads.peek().map_or(u64::MAX, |Reverse((key, _))| key & !ORDINARY);
-            route.take_before(rival, now, limit - 1, &mut loan.packets);
+            route.take_before(rival, limit - 1, &mut loan.packets);
             self.list(id);
         }
         loan.runs.push((id, loan.len() - start));

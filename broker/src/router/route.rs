@@ -207,12 +207,12 @@ impl Route {
         Some(packet)
     }
 
-    /// Lends out up to `limit` more, for as long as they are fresh and come before `order`.
+    /// Lends out up to `limit` more, for as long as they come before `order`.
     #[inline]
-    pub fn take_before(&mut self, order: u64, now: Time, limit: usize, taken: &mut Vec<Packet>) {
-        let (oldest, mut count, mut bytes) = (self.oldest(now), 0, 0);
+    pub fn take_before(&mut self, order: u64, limit: usize, taken: &mut Vec<Packet>) {
+        let (mut count, mut bytes) = (0, 0);
         for packet in self.queue.iter().take(limit) {
-            if packet.order >= order || packet.time < oldest || bytes > MAX_RUN_BYTES {
+            if packet.order >= order || bytes > MAX_RUN_BYTES {
                 break;
             }
             (count, bytes) = (count + 1, bytes + packet.payload.len());

@@ -56,7 +56,7 @@ impl Broker {
         outcome.waited = self.clock().now() - running.began;
         self.agenda.reports_due = true;
         for node in leaving.iter() {
-            self.runner_of(*node).into_iter().for_each(|id| self.command(id, Command::Stop));
+            self.runner_of(*node).into_iter().for_each(|id| self.dismiss(id));
         }
         (running.phase, running.deadline) = (Phase::Draining, self.now + DRAIN_PATIENCE);
     }

@@ -90,7 +90,7 @@ fn burst(
     loan: &mut Loan,
     reactor: &mut Reactor,
     around: &mut Surroundings,
-    now: Time,
+    mut now: Time,
 ) -> usize {
     let (node, limit, mut handled) = (around.ledger.node, around.ledger.burst, 0);
     let mut stride = limit;
@@ -98,6 +98,13 @@ fn burst(
         let Some(run) = around.router.lend(node, now, stride.min(limit - handled), loan) else {
             break;
         };
+        if handled > 0 && run.max_age.is_some() {
+            now = reactor.clock().now();
+            if run.has_expired(now) {
+                around.router.settle_loan(loan, 0, 0);
+                continue;
+            }
+        }
         let given = cell.deliver_run(&mut around.env(reactor, now), run.source, run.deliveries());
         if given < loan.len() {
             // What ended this run early is likely to end the next.

@@ -240,9 +240,13 @@ impl Broker {
         Ok(())
     }
 
-    /// Refuses further changes, and waits for those under way.
+    /// Refuses further changes, and waits for those under way. That can take seconds, so the
+    /// instances say their last words first.
     pub(crate) fn begin_stop(&mut self) -> Result {
         self.stopping = true;
+        let runners = self.instances.iter().flatten().filter_map(|instance| instance.runner);
+        let serving: Vec<_> = runners.filter(|id| self.runners[id.0].ledger.serving).collect();
+        serving.into_iter().for_each(|id| self.dismiss(id));
         while !self.changes.is_empty() {
             self.idle_turn()?;
         }

@@ -287,8 +287,11 @@ impl Remote {
                 if !matches!(*report, Report::Refused { .. })
                     || around.instance.runner != Some(around.ledger.id) =>
             {
-                if let Report::Kept(named) = &mut *report {
-                    Frame::attach(&mut self.input.fds, named)?;
+                match &mut *report {
+                    Report::Kept(named) => Frame::attach(&mut self.input.fds, named)?,
+                    // A batch that it has not answered by now never reached the plugin.
+                    Report::Faulted(_) => around.router.settle_loan(&mut self.in_flight, 0, 0),
+                    _ => {}
                 }
                 around.report(*report);
             }

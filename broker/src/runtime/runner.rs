@@ -53,6 +53,8 @@ pub(super) struct Ledger {
     pub answer: Option<Answer>,
     /// Whether it is to get messages.
     pub serving: bool,
+    /// Whether it has been asked for its last words.
+    pub dismissed: bool,
     /// How many at once.
     pub burst: usize,
     /// The latest turn in which it got any.
@@ -176,8 +178,9 @@ impl Broker {
             Unstarted::Worker(worker) => Body::Remote(Box::new(Remote::new(*worker, &spec))),
         };
         let counters = vec![0; spec.description.counters.len()];
-        let (answer, serving, burst) = (None, false, FIRST_BURST);
-        let ledger = Ledger { id, node, spec, counters, answer, serving, burst, served_in: 0 };
+        let (answer, serving, dismissed, burst) = (None, false, false, FIRST_BURST);
+        let ledger =
+            Ledger { id, node, spec, counters, answer, serving, dismissed, burst, served_in: 0 };
         self.runners.insert(Runner { body, ledger });
         self.with_runner(id, |body, reactor, around, _| {
             if let Body::Remote(remote) = body {
@@ -256,6 +259,13 @@ impl Broker {
                 Body::Remote(remote) => remote.command(around, command),
             }
         });
+    }
+
+    /// Asks a runner for its last words, once.
+    pub(super) fn dismiss(&mut self, id: RunnerId) {
+        if !std::mem::replace(&mut self.runners[id.0].ledger.dismissed, true) {
+            self.command(id, Command::Stop);
+        }
     }
 
     /// For fuzzing: puts `socket` in the place of the link to a `Thread` or `Process` instance.

@@ -125,8 +125,9 @@ impl Broker {
             return Err(refused!("`{name}` is an output; send to an input"));
         } else if let Some(taken) = port.message_type.as_ref().filter(|t| t.name != of.name) {
             return Err(refused!("`{name}` takes {}, not {}", taken.name, of.name));
-        } else if let Some(down) = instance.filter(|instance| instance.runner.is_none()) {
-            // It would wait there, and take effect at some later time.
+        } else if let Some(down) = instance.filter(|own| own.runner.is_none() && !port.is_urgent())
+        {
+            // It would wait there, and take effect at some later time. That is right only for a stop.
             let (state, why) = down.condition();
             return Err(refused!("`{}` is not running ({state}: {why})", down.name));
         }
@@ -147,11 +148,13 @@ impl Broker {
     }
 
     fn offer(&mut self, from: End, port: &str, call: u64, payload: &[u8]) -> Result {
+        // Whatever is published later in this turn must not bear an earlier time.
+        self.now = self.clock().now();
         if self.stopping {
             Err(crate::Error::Stopping)
         } else if payload.len() > MAX_MESSAGE_BYTES {
             Err(refused!("the message is larger than the limit of {} MiB", MAX_MESSAGE_BYTES >> 20))
-        } else if self.router.publish(from, self.clock().now(), call, payload) {
+        } else if self.router.publish(from, self.now, call, payload) {
             Ok(())
         } else {
             Err(refused!("`{port}` is full: its consumer has paused or is behind"))

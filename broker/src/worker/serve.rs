@@ -31,6 +31,8 @@ struct Uplink {
     link: Link,
     out: Frame,
     broken: bool,
+    /// Sent last in its turn, so that the main loop knows by then how far its batch has got.
+    fault: Option<Report>,
     /// For each port.
     published: Vec<Volume>,
     allowed: Vec<Allowance>,
@@ -59,6 +61,7 @@ impl Server {
             link,
             out: Frame::default(),
             broken: false,
+            fault: None,
             published: vec![Volume::default(); ports],
             allowed: vec![None; ports],
             paused: vec![false; ports],
@@ -89,6 +92,9 @@ impl Server {
                     self.with_cell(now, |cell, env| cell.wake(env, wakeup));
                 }
             }
+        }
+        if let Some(fault) = self.uplink.fault.take() {
+            self.uplink.out.push_report(fault);
         }
         if !self.uplink.out.is_empty() {
             self.uplink.out.push(&Up::Busy(self.reactor.clock().now().0 - began.0));
@@ -135,9 +141,8 @@ impl Server {
 
     #[inline]
     fn deliver(&mut self, batch: &mut Batch, message: &Delivery, max_age: Option<Duration>) {
-        if batch.handled > 0
-            && (batch.handled < MAX_STRIDE || batch.handled.is_multiple_of(MAX_STRIDE))
-        {
+        let due = batch.handled < MAX_STRIDE || batch.handled.is_multiple_of(MAX_STRIDE);
+        if batch.handled > 0 && (due || max_age.is_some()) {
             batch.now = self.reactor.clock().now();
             batch.over = batch.now - batch.began > BATCH_TIME;
         }
@@ -214,6 +219,9 @@ impl Outside for Uplink {
     }
 
     fn report(&mut self, report: Report) {
-        self.out.push_report(report);
+        match report {
+            Report::Faulted(_) => _ = self.fault.get_or_insert(report),
+            _ => self.out.push_report(report),
+        }
     }
 }

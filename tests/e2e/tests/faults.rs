@@ -92,6 +92,34 @@ fn messages_lost_with_a_fault_are_counted() {
 }
 
 #[test]
+fn a_panic_in_a_timer_loses_no_message() {
+    for run in ["Loop", "Thread", "Process"] {
+        let robot = Robot::start(&format!(
+            r#"(plugins: {{"boss": (plugin: "lab"),
+                    "it": (plugin: "lab", run: {run}, restart: (max_backoff_ms: 1, backoff_ms: 1), config: (tick_ms: 1))}},
+                routes: [(from: "boss.out", to: "it.in", queue: Backpressure(64))])"#
+        ));
+        robot.publish("boss.order", json!({"text": "flood", "n": u32::MAX}));
+        for restarts in 1..=5 {
+            robot.publish("it.order", json!({"text": "panic in on_timer"}));
+            let status = robot.status_when("it is back", |now| now.plugins[1].restarts == restarts);
+            assert_eq!(status.routes[0].counts.dropped, 0, "{run}");
+        }
+    }
+}
+
+#[test]
+fn an_urgent_message_waits_for_an_instance_that_is_down() {
+    let mut robot = Simulation::start(&table("restart: (backoff_ms: 100)"));
+    let out = robot.tap("it.out");
+    robot.publish("it.order", json!({"text": "panic"}));
+    robot.publish("it.urgent", json!({"n": 7}));
+    assert!(robot.take(&out).is_empty());
+    robot.advance(100);
+    assert_eq!(robot.take(&out)[0]["n"], 7);
+}
+
+#[test]
 fn datagrams_wait_for_a_killed_process() {
     let robot = Robot::start(
         r#"(plugins: {"udp": (plugin: "udp_module", run: Process, restart: (limit: 0), config: (listen: "127.0.0.1:0"))})"#,

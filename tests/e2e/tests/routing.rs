@@ -1,6 +1,10 @@
 //! Queues, fairness and shutdown, in every placement and on the virtual clock.
 
-use e2e::{Robot, Simulation, Value, json};
+use std::time::Duration;
+
+use e2e::{Folder, Robot, Simulation, Value, json, until};
+use robot_broker::router::Counts;
+use robot_broker::{Broker, Reload};
 
 const PLACEMENTS: [&str; 3] = ["Loop", "Thread", "Process"];
 
@@ -68,6 +72,63 @@ fn a_message_that_has_waited_too_long_is_dropped() {
     robot.publish("b.order", json!({"text": "resume"}));
     assert_eq!(numbers(&robot.take(&out)), [1, 2]);
     assert_eq!(robot.status().routes[0].counts.expired, 1);
+}
+
+#[test]
+fn a_message_that_grows_too_old_behind_slow_ones_is_dropped() {
+    for run in PLACEMENTS {
+        let robot = Robot::start(&pair("Loop", run, "max_age_ms: 250").replace("b.in", "b.order"));
+        let send_at_once = |quick: u32, slow: u32| {
+            robot.publish("a.order", json!({"text": "pause"}));
+            (0..quick).for_each(|_| robot.publish("a.in", json!({})));
+            (0..slow).for_each(|_| robot.publish("a.in", json!({"text": "sleep", "n": 100})));
+            robot.publish("a.order", json!({"text": "resume"}));
+        };
+        let done = |total: u64| {
+            let through = |counts: Counts| counts.delivered + counts.dropped == total;
+            robot.status_when("all are through", |now| through(now.routes[0].counts)).routes[0]
+                .counts
+        };
+        // Quick ones make the bursts and batches grow long.
+        send_at_once(100, 0);
+        let before = done(100);
+        send_at_once(17, 8);
+        assert!(done(125).expired - before.expired >= 5, "{run}");
+    }
+}
+
+#[test]
+fn no_message_bears_an_earlier_time_than_its_cause() {
+    let mut robot = Simulation::start(&pair("Loop", "Loop", ""));
+    let (out, later) = (robot.tap("a.out"), robot.now() + Duration::from_millis(1));
+    let send_late_in_a_turn = move |broker: &mut Broker| {
+        broker.clock().advance_to(later);
+        let of = broker.wiring().port("a.in").unwrap().1.message_type.clone().unwrap();
+        broker.send("a.in", &of, 0, &[])
+    };
+    robot.broker.drive(|handle| handle.ask(send_late_in_a_turn)?).unwrap();
+    robot.settle();
+    assert_eq!(robot.take_timed(&out)[0].0, later);
+}
+
+#[test]
+fn last_words_do_not_wait_for_a_change_that_is_under_way() {
+    let folder = Folder::with("");
+    let slow = format!(r#""slow": (plugin: {:?}),"#, folder.lab("never-quiesces"));
+    folder.write("robot.ron", format!(r#"(plugins: {{{slow} "a": (plugin: "lab")}})"#));
+    let mut robot = Simulation::start_in(folder);
+    let (out, handle) = (robot.tap("a.out"), robot.broker.handle());
+    robot.folder.edit(&slow, "");
+    let reload = std::thread::spawn(move || handle.reload(Reload::default()));
+    until("the reload is committed", || {
+        robot.broker.turn(Some(Duration::ZERO)).unwrap();
+        robot.broker.wiring().get("slow").is_none().then_some(())
+    });
+    let asked = robot.now();
+    robot.broker.stop_instances().unwrap();
+    let words = robot.take_timed(&out);
+    assert!(matches!(&words[..], [(time, note)] if *time == asked && note["text"] == "last words"));
+    assert!(robot.now() > asked && reload.join().unwrap().is_ok());
 }
 
 #[test]
