@@ -27,7 +27,8 @@ impl Broker {
     /// As [`Broker::shut_down`], but subscriptions can still be read and the clock moved.
     pub fn stop_instances(&mut self) -> Result {
         self.begin_stop()?;
-        self.change_to(self.wiring().emptied(), Cause::ShutDown)
+        self.change_to(self.wiring().emptied(), Cause::ShutDown)?;
+        self.await_errands()
     }
 
     fn change_to(&mut self, next: Wiring, cause: Cause) -> Result {

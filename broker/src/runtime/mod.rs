@@ -253,6 +253,15 @@ impl Broker {
         Ok(())
     }
 
+    /// Serves until nothing is left off the loop. An earlier change or a fault may still be
+    /// destroying an instance, and whoever asked for that change is answered only afterwards.
+    pub(crate) fn await_errands(&mut self) -> Result {
+        while self.crew.is_busy() {
+            self.idle_turn()?;
+        }
+        Ok(())
+    }
+
     /// Makes `change`, and serves until it is made.
     pub(crate) fn carry_out(&mut self, change: Change) -> Result {
         let outcome = self.submit(change);

@@ -132,6 +132,24 @@ fn last_words_do_not_wait_for_a_change_that_is_under_way() {
 }
 
 #[test]
+fn a_shutdown_waits_for_an_instance_that_a_reload_is_still_destroying() {
+    let folder = Folder::with("");
+    let slow = format!(r#""slow": (plugin: {:?})"#, folder.lab("slow-to-end"));
+    folder.write("robot.ron", format!("(plugins: {{{slow}}})"));
+    let mut robot = Simulation::start_in(folder);
+    let handle = robot.broker.handle();
+    robot.folder.edit(&slow, "");
+    let reload = std::thread::spawn(move || handle.reload(Reload::default()));
+    until("the reload is committed", || {
+        robot.broker.turn(Some(Duration::ZERO)).unwrap();
+        robot.broker.wiring().get("slow").is_none().then_some(())
+    });
+    robot.broker.stop_instances().unwrap();
+    until("the reload is answered", || reload.is_finished().then_some(()));
+    reload.join().unwrap().unwrap();
+}
+
+#[test]
 fn an_urgent_input_overtakes_what_waits() {
     let mut robot = Simulation::start(&pair("Loop", "Loop", ""));
     let out = robot.tap("b.out");

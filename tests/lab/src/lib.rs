@@ -123,6 +123,14 @@ impl Lab {
     }
 }
 
+impl Drop for Lab {
+    fn drop(&mut self) {
+        if self.build == "slow-to-end" {
+            std::thread::sleep(Duration::from_millis(500));
+        }
+    }
+}
+
 impl Plugin for Lab {
     const NAME: &str = "lab";
     type Config = Config;
