@@ -43,6 +43,18 @@
 //!
 //! Log with the macros of the re-exported [`log`] crate, from any thread. The broker limits the
 //! rate of each statement.
+//!
+//! # What is public
+//!
+//! All that can be reached from this crate keeps working in later releases. That includes what it
+//! re-exports: [`messages`], [`text`], [`log`] and `reflect`. Use those through this crate, since
+//! the crates behind them may move.
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `schema` | `about!`, which describes a plugin's settings to `broker inspect` |
+//! | `reflect` | The module `reflect`, for messages whose type is known only at run time |
+//! | `values` | The module `values`: messages as the JSON of the blackboard and basic modules |
 
 mod context;
 mod descriptor;
@@ -56,6 +68,8 @@ mod port;
 mod setup;
 mod state;
 mod time;
+#[cfg(feature = "values")]
+pub mod values;
 mod waker;
 
 pub use context::Context;
@@ -74,6 +88,8 @@ pub use plugin::{Error, Plugin, Result};
 pub use port::{Input, MessageType, Output, Peers, Port, Raw, Sent};
 pub use robot_broker_abi::MAX_MESSAGE_BYTES;
 pub use robot_broker_messages as messages;
+#[cfg(feature = "reflect")]
+pub use robot_broker_reflect as reflect;
 pub use robot_broker_text as text;
 pub use setup::{PortBuilder, Setup};
 pub use state::{Saved, State};

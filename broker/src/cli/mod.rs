@@ -1,24 +1,13 @@
-//! The command line.
+//! The command line. `main` calls it; it parses the arguments and passes each command to the
+//! module for its job.
 
-mod descriptor;
-mod inspect;
+mod authoring;
+mod live;
 mod logging;
-mod messages;
 mod output;
-mod record;
-mod replay;
+mod recording;
 mod run;
-mod scaffold;
-mod service;
-mod settings;
-mod sources;
-mod status;
-mod subject;
 mod tables;
-mod top;
-mod trials;
-mod tuning;
-mod validate;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -26,7 +15,10 @@ use std::process::ExitCode;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use serde_json::Value;
 
+use self::authoring::{descriptor, inspect, scaffold, subject, validate};
+use self::live::{messages, status, top};
 use self::output::say;
+use self::recording::{record, replay};
 use crate::control::{Client, Request, default_path};
 use crate::error::During;
 use crate::worker::{CHILD_COMMAND, child_main};

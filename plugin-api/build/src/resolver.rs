@@ -5,7 +5,7 @@ use protox::file::{File, FileResolver, GoogleFileResolver};
 
 macro_rules! shared {
     ($($name:literal),*) => {
-        [$(($name, include_str!(concat!("../../messages/proto/", $name)))),*]
+        [$(($name, include_str!(concat!("../../internal/messages/proto/", $name)))),*]
     };
 }
 

@@ -1,11 +1,11 @@
 use std::time::Duration;
 
 use robot_broker_plugin::messages::basic_modules::{Call, Event, Outcome, Status};
+use robot_broker_plugin::values::Lists;
 use robot_broker_plugin::{
     CallId, Context, Input, Message, Outbox, Output, Peers, Plugin, Port, Result, Saved, Setup,
     State, Time, Timer,
 };
-use robot_broker_values::Lists;
 use serde::{Deserialize, Serialize};
 
 use crate::descriptor::Descriptor;

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::Path;
 
 use robot_broker_plugin::text::{self, suggest};
-use robot_broker_values::{Lists, ros_name};
+use robot_broker_plugin::values::{Lists, ros_name};
 use serde::{Deserialize, Serialize};
 
 /// A module's descriptor. Keys that it does not know are ignored.

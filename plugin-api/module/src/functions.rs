@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use robot_broker_plugin::Result;
 use robot_broker_plugin::messages::Typed;
-use robot_broker_values::{from_json, rostype, to_json};
+use robot_broker_plugin::values::{from_json, rostype, to_json};
 
 use crate::descriptor::{Descriptor, Parameter};
 use crate::{Module, Returned, Scope};

@@ -2,8 +2,8 @@ use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
 use robot_broker_plugin::messages::basic_modules::Event;
+use robot_broker_plugin::values::Lists;
 use robot_broker_plugin::{Context, Message, Output, Result, Setup};
-use robot_broker_values::Lists;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use robot_broker_module::descriptor::departures;
 use robot_broker_plugin::log::warn;
 use robot_broker_plugin::messages::basic_modules::{Call, Outcome, Status};
+use robot_broker_plugin::values::Lists;
 use robot_broker_plugin::{CallId, Time};
-use robot_broker_values::Lists;
 use serde::{Deserialize, Serialize};
 
 use crate::effect::{Effect, Tally, Turn};

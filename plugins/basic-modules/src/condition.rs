@@ -2,7 +2,7 @@
 
 use robot_broker_module::descriptor::Function;
 use robot_broker_plugin::text::suggest;
-use robot_broker_values::{Lists, Types};
+use robot_broker_plugin::values::{Lists, Types};
 use serde_json::{Value, json};
 
 use crate::Condition;
@@ -46,7 +46,7 @@ impl Condition {
         let (output, path) = self.target();
         let found = values.iter().find(|(name, ..)| *name == output);
         let (.., text) = found.ok_or_else(|| format!("the result has no {output:?}"))?;
-        let message = robot_broker_values::parse(text)?;
+        let message = robot_broker_plugin::values::parse(text)?;
         let field = path.iter().try_fold(&message, |outer, key| outer.get(key));
         let field = field.cloned().unwrap_or_else(|| self.default_value());
         let holds = match self {

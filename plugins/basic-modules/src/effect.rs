@@ -2,8 +2,8 @@
 //! checkpoint can go before it.
 
 use robot_broker_plugin::messages::basic_modules::{Call, Outcome, Progress};
+use robot_broker_plugin::values::Lists;
 use robot_broker_plugin::{CallId, Time};
-use robot_broker_values::Lists;
 
 pub(crate) enum Effect {
     /// A call or a cancellation for the native module of this key.

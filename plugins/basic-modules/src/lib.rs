@@ -20,10 +20,10 @@ use library::Library;
 use ports::Ports;
 use robot_broker_module::descriptor::departures;
 use robot_broker_plugin::messages::basic_modules::{Event, Progress, Status};
+use robot_broker_plugin::values::Lists;
 use robot_broker_plugin::{
     CallId, Context, Health, Message, Peers, Plugin, Port, Result, Saved, Setup, State, Timer,
 };
-use robot_broker_values::Lists;
 use ros_line::RosLine;
 
 /// A checkpoint holds only who is owed a reply. The state of a swap holds everything.

@@ -7,7 +7,7 @@ use robot_broker_module::descriptor::{Descriptor, Function, Parameter};
 use robot_broker_plugin::Setup;
 use robot_broker_plugin::messages::basic_modules::{self as proto, Call, Catalogue};
 use robot_broker_plugin::text::suggest;
-use robot_broker_values::{Types, read, ros_name, write};
+use robot_broker_plugin::values::{Types, read, ros_name, write};
 
 use crate::{Argument, Config, Step};
 

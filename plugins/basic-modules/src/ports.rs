@@ -7,8 +7,8 @@ use robot_broker_plugin::messages::basic_modules::{
 };
 use robot_broker_plugin::messages::blackboard::{Query, Stored, Values};
 use robot_broker_plugin::messages::std_msgs;
+use robot_broker_plugin::values::Lists;
 use robot_broker_plugin::{Context, Counter, Input, Outbox, Output, Setup};
-use robot_broker_values::Lists;
 use serde::{Deserialize, Serialize};
 
 use crate::effect::{Effect, Tally};

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use robot_broker_plugin::messages::basic_modules::{Call, Outcome, Progress, Status};
 use robot_broker_plugin::messages::blackboard::Values;
+use robot_broker_plugin::values::Lists;
 use robot_broker_plugin::{CallId, Time};
-use robot_broker_values::Lists;
 use serde::{Deserialize, Serialize};
 
 use crate::{Argument, Step};

@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 
 use robot_broker_plugin::Setup;
-use robot_broker_values::Types;
+use robot_broker_plugin::values::Types;
 use schemars::JsonSchema;
 use serde::Deserialize;
 

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use prost_reflect::MessageDescriptor;
+use robot_broker_plugin::reflect::prost_reflect::MessageDescriptor;
 use robot_broker_plugin::{Context, Counter, Input, Message, MessageType, Setup, Timer};
 
 use crate::Config;
@@ -46,7 +46,8 @@ impl Keeper {
         };
         if slot.source.as_ref().is_none_or(|(id, _)| *id != message.source_id()) {
             let source = cx.source();
-            let found = source.and_then(|s| robot_broker_values::descriptor_of(&s.message_type));
+            let found =
+                source.and_then(|s| robot_broker_plugin::values::descriptor_of(&s.message_type));
             slot.source = found.map(|descriptor| (message.source_id(), descriptor));
         }
         let Some((_, descriptor)) = &slot.source else {

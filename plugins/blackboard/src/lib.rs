@@ -23,11 +23,11 @@ use keep::Keeper;
 use ports::Ports;
 use request::Job;
 use robot_broker_plugin::log::warn;
+use robot_broker_plugin::values::Types;
 use robot_broker_plugin::{
     Context, Counter, Health, Interest, Message, Named, Plugin, Port, Result, Saved, Setup, State,
     Timer,
 };
-use robot_broker_values::Types;
 use rustix::fs::{MemfdFlags, memfd_create};
 use store::Batch;
 use worker::{News, Worker};

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use prost_reflect::{DynamicMessage, MessageDescriptor};
 use robot_broker_plugin::CallId;
 use robot_broker_plugin::messages::blackboard::{History, List, Listing, Query, Stored, Values};
 use robot_broker_plugin::messages::{Typed, prost::Message, std_msgs};
-use robot_broker_values::{Lists, Types, ros_name};
+use robot_broker_plugin::reflect::prost_reflect::{DynamicMessage, MessageDescriptor};
+use robot_broker_plugin::values::{Lists, Types, ros_name};
 use serde::Deserialize;
 
 use crate::Config;
@@ -100,7 +100,7 @@ impl Job {
                 let message = DynamicMessage::decode(descriptor.clone(), &*self.payload)
                     .map_err(|error| format!("a message for {name:?} is malformed: {error}"))?;
                 let (rostype, text) =
-                    (descriptor.full_name(), robot_broker_values::write(&message));
+                    (descriptor.full_name(), robot_broker_plugin::values::write(&message));
                 Lists {
                     names: vec![name.clone()],
                     rostypes: vec![rostype.into()],

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use redb::{Database, Error, ReadableDatabase, ReadableTable};
 use robot_broker_plugin::CallId;
 use robot_broker_plugin::messages::blackboard::Change;
-use robot_broker_values::{Lists, Types};
+use robot_broker_plugin::values::{Lists, Types};
 
 use crate::request::{Job, MAX_REPLY_BYTES, Reply, Request};
 use crate::tables::{LATEST, OLDER, Row, Tables, Writer};

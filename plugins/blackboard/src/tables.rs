@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use redb::{Error, ReadableTable, ReadableTableMetadata, Table, TableDefinition, WriteTransaction};
 use robot_broker_plugin::messages::blackboard::{History, List, Listing, Values};
-use robot_broker_values::Lists;
+use robot_broker_plugin::values::Lists;
 
 use crate::Config;
 use crate::request::MAX_REPLY_BYTES;

@@ -8,7 +8,7 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use robot_broker_plugin::Waker;
-use robot_broker_values::Types;
+use robot_broker_plugin::values::Types;
 
 use crate::Config;
 use crate::file::{self, Refusal};

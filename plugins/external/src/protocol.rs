@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use robot_broker_plugin::reflect::{MessageDescriptor, describe, from_json, to_json};
 use robot_broker_plugin::text::suggest;
 use robot_broker_plugin::{CallId, Input, Message, Output, Setup};
-use robot_broker_reflect::{MessageDescriptor, describe, from_json, to_json};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -43,7 +43,7 @@ impl Protocol {
     pub fn declare(
         config: &Config,
         setup: &mut Setup,
-    ) -> Result<Self, robot_broker_reflect::Error> {
+    ) -> Result<Self, robot_broker_plugin::reflect::Error> {
         let (mut inputs, mut outputs) = (Vec::new(), BTreeMap::new());
         for (name, type_name) in &config.inputs {
             if let Some(found) = setup.require_type(&format!("inputs.{name}"), type_name) {

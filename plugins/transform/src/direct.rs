@@ -2,7 +2,9 @@
 //!
 //! Control loops mostly turn floats into floats. An input whose recipes do only that takes this way.
 
-use prost_reflect::prost::encoding::{WireType, decode_key, decode_varint};
+use robot_broker_plugin::reflect::prost_reflect::prost::encoding::{
+    WireType, decode_key, decode_varint,
+};
 
 /// One step towards a float.
 #[derive(Clone, Debug)]

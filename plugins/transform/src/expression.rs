@@ -4,7 +4,7 @@
 //! There are no loops and the text is short, so evaluation is bounded.
 
 use exmex::{Express, FlatEx};
-use prost_reflect::{Kind, MessageDescriptor, Value};
+use robot_broker_plugin::reflect::prost_reflect::{Kind, MessageDescriptor, Value};
 use robot_broker_plugin::text::suggest;
 
 use crate::config::Mistake;

@@ -14,8 +14,8 @@ mod rule;
 use std::collections::BTreeMap;
 
 pub use config::{Config, Recipe};
-use prost_reflect::{DynamicMessage, MessageDescriptor, Value};
 use robot_broker_plugin::log::warn;
+use robot_broker_plugin::reflect::prost_reflect::{DynamicMessage, MessageDescriptor, Value};
 use robot_broker_plugin::text::suggest;
 use robot_broker_plugin::{
     Context, Counter, Input, Message, MessageType, Output, Plugin, Result, Saved, Setup, State,
@@ -145,7 +145,7 @@ fn look_up(
     name: &str,
 ) -> Result<Option<(MessageType, MessageDescriptor)>> {
     let Some(found) = setup.require_type(setting, name) else { return Ok(None) };
-    let descriptor = robot_broker_reflect::describe(name, &found.descriptor)?;
+    let descriptor = robot_broker_plugin::reflect::describe(name, &found.descriptor)?;
     Ok(Some((found, descriptor)))
 }
 

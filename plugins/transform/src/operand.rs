@@ -1,6 +1,6 @@
 //! What an expression can read from a message, and a recipe can write to one.
 
-use prost_reflect::{Kind, MessageDescriptor, Value};
+use robot_broker_plugin::reflect::prost_reflect::{Kind, MessageDescriptor, Value};
 
 use crate::config::Mistake;
 use crate::packed::{MAX_OFFSET, Packing};

@@ -2,8 +2,10 @@
 
 use std::borrow::Cow;
 
-use prost_reflect::prost::encoding::WireType;
-use prost_reflect::{DynamicMessage, FieldDescriptor, Kind, MapKey, MessageDescriptor, Value};
+use robot_broker_plugin::reflect::prost_reflect::prost::encoding::WireType;
+use robot_broker_plugin::reflect::prost_reflect::{
+    DynamicMessage, FieldDescriptor, Kind, MapKey, MessageDescriptor, Value,
+};
 use robot_broker_plugin::text::suggest;
 
 use crate::config::Mistake;

@@ -1,8 +1,8 @@
 //! One output: its condition and its fields.
 
-use prost_reflect::prost::Message;
-use prost_reflect::{DynamicMessage, Kind, MessageDescriptor, Value};
 use robot_broker_plugin::Setup;
+use robot_broker_plugin::reflect::prost_reflect::prost::Message;
+use robot_broker_plugin::reflect::prost_reflect::{DynamicMessage, Kind, MessageDescriptor, Value};
 
 use crate::Recipe;
 use crate::config::Mistake;

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use robot_broker_reflect::{MessageDescriptor, describe, to_json};
+use robot_broker_plugin::reflect::{MessageDescriptor, describe, to_json};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde::Deserialize;
 use serde_json::{Value, json};

@@ -1,6 +1,6 @@
+use robot_broker_plugin::reflect::MessageDescriptor;
+use robot_broker_plugin::reflect::prost_reflect::DynamicMessage;
 use robot_broker_plugin::{MAX_MESSAGE_BYTES, MessageType, Setup};
-use robot_broker_reflect::MessageDescriptor;
-use robot_broker_reflect::prost_reflect::DynamicMessage;
 use zenoh::bytes::{Encoding, ZBytes};
 
 /// A message type, and the encoding that names it: `application/protobuf;geometry_msgs.Twist`.
@@ -14,7 +14,7 @@ pub(crate) struct Label {
 impl Label {
     pub fn new(setup: &mut Setup, setting: &str, name: &str) -> Option<Self> {
         let message_type = setup.require_type(setting, name)?;
-        let descriptor = robot_broker_reflect::describe(name, &message_type.descriptor);
+        let descriptor = robot_broker_plugin::reflect::describe(name, &message_type.descriptor);
         let descriptor =
             descriptor.map_err(|error| setup.error(setting, error.to_string(), "")).ok()?;
         Some(Self {

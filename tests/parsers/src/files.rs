@@ -6,7 +6,7 @@ use robot_broker::{Table, Wiring};
 use robot_broker_module::descriptor::{Descriptor, Function};
 use robot_broker_plugin::messages::{nav_msgs::Odometry, sensor_msgs::JointState};
 use robot_broker_plugin::text;
-use robot_broker_values::{Lists, Types, from_json, to_json};
+use robot_broker_plugin::values::{Lists, Types, from_json, to_json};
 
 /// A table in any encoding, with the standard plugins' settings and `transform`'s expressions.
 pub fn table(bytes: &[u8]) {

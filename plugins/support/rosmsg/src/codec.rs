@@ -1,4 +1,4 @@
-use prost_reflect::{Kind as Proto, MessageDescriptor};
+use robot_broker_plugin::reflect::prost_reflect::{Kind as Proto, MessageDescriptor};
 
 use crate::scalar::Scalar;
 use crate::spec::{Builtin, Count, Field, HEADER, Kind, Spec};

@@ -1,6 +1,8 @@
 //! The ROS definition that a protobuf message stands for: its fields, in the order of their numbers.
 
-use prost_reflect::{FieldDescriptor, Kind as Proto, MessageDescriptor};
+use robot_broker_plugin::reflect::prost_reflect::{
+    FieldDescriptor, Kind as Proto, MessageDescriptor,
+};
 
 use crate::spec::{Count, Field, HEADER, Kind, Spec};
 use crate::{Error, MAX_DEPTH};

@@ -1,7 +1,9 @@
 //! ROS 1 bytes to protobuf. ROS is little-endian, and strings and arrays start with a u32 count.
 
-use prost_reflect::prost::encoding::{WireType, encode_key, encode_varint};
 use robot_broker_plugin::MAX_MESSAGE_BYTES;
+use robot_broker_plugin::reflect::prost_reflect::prost::encoding::{
+    WireType, encode_key, encode_varint,
+};
 
 use crate::codec::{Codec, Form, Malformed, Slot};
 use crate::scalar::Scalar;

@@ -1,8 +1,12 @@
 //! The protobuf message that a ROS definition stands for: its fields, numbered from 1.
 
-use prost_reflect::prost_types::field_descriptor_proto::{Label, Type};
-use prost_reflect::prost_types::{DescriptorProto, FieldDescriptorProto, FileDescriptorProto};
-use prost_reflect::{DescriptorPool, MessageDescriptor};
+use robot_broker_plugin::reflect::prost_reflect::prost_types::field_descriptor_proto::{
+    Label, Type,
+};
+use robot_broker_plugin::reflect::prost_reflect::prost_types::{
+    DescriptorProto, FieldDescriptorProto, FileDescriptorProto,
+};
+use robot_broker_plugin::reflect::prost_reflect::{DescriptorPool, MessageDescriptor};
 
 use crate::Error;
 use crate::derive::{DURATION, TIME};

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use prost_reflect::{DescriptorPool, MessageDescriptor};
 use robot_broker_plugin::messages::{Typed, std_msgs};
+use robot_broker_plugin::reflect::prost_reflect::{DescriptorPool, MessageDescriptor};
+use robot_broker_plugin::reflect::{describe, descriptor_of};
 use robot_broker_plugin::{MessageType, text};
-use robot_broker_reflect::{describe, descriptor_of};
 
 use crate::derive::{derive, ros_name};
 use crate::generate::generate;

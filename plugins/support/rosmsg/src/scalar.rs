@@ -1,7 +1,7 @@
 //! One number in both encodings.
 
-use prost_reflect::Kind;
-use prost_reflect::prost::encoding::WireType;
+use robot_broker_plugin::reflect::prost_reflect::Kind;
+use robot_broker_plugin::reflect::prost_reflect::prost::encoding::WireType;
 
 use crate::spec::Builtin;
 

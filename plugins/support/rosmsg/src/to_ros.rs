@@ -1,7 +1,9 @@
 //! Protobuf to ROS 1 bytes. Protobuf's fields come in any order, so each ROS field looks for its own.
 
-use prost_reflect::prost::encoding::{WireType, decode_key, decode_varint};
 use robot_broker_plugin::MAX_MESSAGE_BYTES;
+use robot_broker_plugin::reflect::prost_reflect::prost::encoding::{
+    WireType, decode_key, decode_varint,
+};
 
 use crate::codec::{Codec, Form, Malformed, Slot};
 use crate::from_ros::{OUT_OF_RANGE, TOO_LARGE, little_endian};

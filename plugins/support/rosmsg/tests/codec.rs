@@ -7,7 +7,7 @@ use robot_broker_plugin::MessageType;
 use robot_broker_plugin::messages::geometry_msgs::PoseWithCovariance;
 use robot_broker_plugin::messages::prost::Message;
 use robot_broker_plugin::messages::{Typed, std_msgs};
-use robot_broker_reflect::{describe, from_json, to_json};
+use robot_broker_plugin::reflect::{describe, from_json, to_json};
 use robot_broker_rosmsg::{Bridge, Library};
 use robot_broker_testing::hex;
 

@@ -26,7 +26,7 @@ fn every_constant_has_its_released_value() {
         lines.map(str::to_owned).collect()
     };
     let (released, today) =
-        (constants("../releases/0.1/abi/src"), constants("../../plugin-api/abi/src"));
+        (constants("../releases/0.1/abi/src"), constants("../../plugin-api/internal/abi/src"));
     assert!(released.len() > 40);
     let changed: Vec<_> = released.iter().filter(|line| !today.contains(line)).collect();
     assert!(changed.is_empty(), "{changed:#?}");

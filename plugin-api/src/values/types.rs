@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::{Mutex, PoisonError};
 
-use prost_reflect::{DescriptorPool, MessageDescriptor};
-use robot_broker_plugin::messages::{Typed, std_msgs};
-use robot_broker_plugin::text::nearest;
-use robot_broker_plugin::{MessageType, Setup};
+use crate::messages::{Typed, std_msgs};
+use crate::reflect::prost_reflect::{DescriptorPool, MessageDescriptor};
+use crate::text::nearest;
+use crate::{MessageType, Setup};
 
 /// The messages of the common ROS 1 packages. Not all are shared types, but all may be values.
 const STOCK: [(&str, &str); 4] = [
@@ -129,8 +129,8 @@ impl Types {
     /// Checks that `text` is a value of the type `name`.
     pub fn check(&self, name: &str, text: &str) -> Result<(), String> {
         match self.definition(name)? {
-            Some(definition) => crate::read(definition, text).map(drop),
-            None if crate::parse(text)?.is_object() => Ok(()),
+            Some(definition) => super::read(definition, text).map(drop),
+            None if super::parse(text)?.is_object() => Ok(()),
             None => Err(format!("expected a {name} as an object")),
         }
     }

@@ -10,8 +10,8 @@ use ratatui::text::Line;
 use ratatui::widgets::{Paragraph, Row, Table};
 use ratatui::{DefaultTerminal, Frame};
 
-use super::Globals;
 use super::status::{counters, notes};
+use crate::cli::Globals;
 use crate::control::Request;
 use crate::error::{During, refused};
 use crate::status::Status;
@@ -29,7 +29,7 @@ struct View {
     scroll: usize,
 }
 
-pub(super) fn top(globals: &Globals) -> Result {
+pub(crate) fn top(globals: &Globals) -> Result {
     let now: Status = globals.client()?.ask(&Request::Status)?;
     if !std::io::stdout().is_terminal() {
         return Err(refused!(

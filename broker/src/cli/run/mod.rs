@@ -1,4 +1,7 @@
-//! `broker --routes FILE`.
+//! `broker --routes FILE`: starts the broker and the threads around it, and obeys signals.
+
+mod service;
+mod tuning;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -8,8 +11,8 @@ use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::tuning::Tuning;
-use super::{Globals, logging, service};
+use self::tuning::Tuning;
+use super::{Globals, logging};
 use crate::control::{self, Socket};
 use crate::error::{During, refused};
 use crate::loader::short;
@@ -21,7 +24,7 @@ const STOP_PATIENCE: Duration = Duration::from_secs(20);
 const LISTED_INSTANCES: usize = 50;
 
 #[derive(Args)]
-pub(super) struct Run {
+pub(crate) struct Run {
     /// The routing table
     #[arg(long, value_name = "FILE", required = true)]
     routes: Option<PathBuf>,

@@ -13,8 +13,9 @@ use robot_broker_recording::{Channel, Entry, Reader};
 use robot_broker_text::suggest;
 use serde_json::Value;
 
-use super::output::{complain, say};
-use super::{Globals, sources};
+use super::sources;
+use crate::cli::Globals;
+use crate::cli::output::{complain, say};
 use crate::control::{Base64, PortInfo, Request};
 use crate::error::{During, refused};
 use crate::types::Comparer;
@@ -24,7 +25,7 @@ const BAR_PERIOD: Duration = Duration::from_millis(100);
 const BAR_WIDTH: usize = 30;
 
 #[derive(Args)]
-pub(super) struct Replay {
+pub(crate) struct Replay {
     /// The MCAP file to play
     file: PathBuf,
     /// The outputs to play, as INSTANCE.PORT. They may move the robot

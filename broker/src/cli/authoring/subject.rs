@@ -11,10 +11,10 @@ use crate::types::Catalog;
 use crate::{Loader, Result, Table, Text, Wiring, worker};
 
 /// The instance's name in the table that is made for it.
-pub(super) const INSTANCE: &str = "plugin";
+pub(crate) const INSTANCE: &str = "plugin";
 
 #[derive(Args)]
-pub(super) struct Subject {
+pub(crate) struct Subject {
     /// A plugin's name, or the path of its library
     pub plugin: String,
     /// A config, as RON text or a file of it, in place of the plugin's example
@@ -26,7 +26,7 @@ pub(super) struct Subject {
 }
 
 /// Finds a plugin and has a child process load it.
-pub(super) fn identify(loader: &Loader, plugin: &str) -> Result<(Build, About)> {
+pub(crate) fn identify(loader: &Loader, plugin: &str) -> Result<(Build, About)> {
     let build = (loader.find(plugin, Path::new("")))
         .map_err(|missing| refused!("{}; {}", Text(missing.message), Text(missing.help)))?;
     let probed = worker::probe(loader, &build, &Catalog::default(), &[]);

@@ -6,14 +6,14 @@ use std::path::{Path, PathBuf};
 
 use clap::Subcommand;
 use robot_broker_module::descriptor::{Descriptor, Event, Function};
-use robot_broker_values::Types;
+use robot_broker_plugin::values::Types;
 
-use super::output::{complain, say};
+use crate::cli::output::{complain, say};
 use crate::error::{During, refused};
 use crate::{Result, Text};
 
 #[derive(Subcommand)]
-pub(super) enum Action {
+pub(crate) enum Action {
     /// Write a new descriptor; an existing file is left alone
     New {
         /// The JSON file to create

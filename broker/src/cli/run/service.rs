@@ -4,7 +4,7 @@ use sd_notify::NotifyState;
 
 use crate::{Error, Handle};
 
-pub(super) fn notify(state: NotifyState) {
+pub(crate) fn notify(state: NotifyState) {
     if let Err(error) = sd_notify::notify(&[state]) {
         robot_broker_host::log::limited(
             tracing::Level::WARN,
@@ -15,7 +15,7 @@ pub(super) fn notify(state: NotifyState) {
 }
 
 /// The work of feeding the watchdog, if there is one. It is fed only when the loop answers.
-pub(super) fn watchdog() -> Option<impl FnOnce(&Handle) + Send> {
+pub(crate) fn watchdog() -> Option<impl FnOnce(&Handle) + Send> {
     let period = sd_notify::watchdog_enabled()? / 3;
     Some(move |handle: &Handle| {
         loop {

@@ -1,11 +1,13 @@
 //! From JSON to a message.
 
+use crate::reflect::prost_reflect::{
+    DynamicMessage, FieldDescriptor, Kind, MessageDescriptor, Value,
+};
+use crate::text::suggest;
 use base64::prelude::{BASE64_STANDARD, Engine};
-use prost_reflect::{DynamicMessage, FieldDescriptor, Kind, MessageDescriptor, Value};
-use robot_broker_plugin::text::suggest;
 use serde_json::Value as Json;
 
-use crate::{field_name, ros_name, syntax};
+use super::{field_name, ros_name, syntax};
 
 /// What is wrong, and the path to it.
 struct Misfit {

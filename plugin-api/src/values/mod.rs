@@ -7,13 +7,12 @@
 //!
 //! ```
 //! use robot_broker_plugin::messages::geometry_msgs::Point;
+//! use robot_broker_plugin::values;
 //!
-//! let point: Point = robot_broker_values::from_json(r#"{"x": 1, "y": NaN}"#)?;
-//! assert_eq!(robot_broker_values::to_json(&point), r#"{"x": 1.0, "y": NaN, "z": 0.0}"#);
+//! let point: Point = values::from_json(r#"{"x": 1, "y": NaN}"#)?;
+//! assert_eq!(values::to_json(&point), r#"{"x": 1.0, "y": NaN, "z": 0.0}"#);
 //! # Ok::<(), String>(())
 //! ```
-
-#![forbid(unsafe_code)]
 
 mod lists;
 mod read;
@@ -21,10 +20,10 @@ mod syntax;
 mod types;
 mod write;
 
+use crate::messages::Typed;
+use crate::reflect::prost_reflect::DynamicMessage;
 pub use lists::Lists;
-use prost_reflect::DynamicMessage;
 pub use read::read;
-use robot_broker_plugin::messages::Typed;
 pub use syntax::parse;
 pub use types::{Types, descriptor_of, ros_name, rostype};
 pub use write::write;
@@ -42,7 +41,7 @@ pub fn to_json<T: Typed>(message: &T) -> String {
 }
 
 /// The name that ROS 1 gives a field.
-fn field_name(field: &prost_reflect::FieldDescriptor) -> &str {
+fn field_name(field: &crate::reflect::prost_reflect::FieldDescriptor) -> &str {
     match (field.parent_message().package_name(), field.name()) {
         ("builtin_interfaces", "sec") => "secs",
         ("builtin_interfaces", "nanosec") => "nsecs",

@@ -9,7 +9,7 @@ use crate::error::refused;
 
 #[derive(Args, Clone, Copy)]
 #[command(next_help_heading = "Tuning")]
-pub(super) struct Tuning {
+pub(crate) struct Tuning {
     /// Never sleep: lowest latency, at the cost of a whole core
     #[arg(long)]
     pub busy_poll: bool,

@@ -3,7 +3,7 @@
 use robot_broker_plugin::messages::geometry_msgs::{Point, PoseStamped};
 use robot_broker_plugin::messages::nav_msgs::Odometry;
 use robot_broker_plugin::messages::std_msgs;
-use robot_broker_values::{Lists, Types, from_json, ros_name, to_json};
+use robot_broker_plugin::values::{Lists, Types, from_json, ros_name, to_json};
 
 #[test]
 fn a_captured_result_is_read() {

@@ -11,8 +11,8 @@ use clap::Args;
 use robot_broker_recording::{Channel, FLUSH_PERIOD, Writer};
 use serde_json::Value;
 
-use super::Globals;
-use super::output::complain;
+use crate::cli::Globals;
+use crate::cli::output::complain;
 use crate::control::{Published, Request};
 use crate::error::{During, refused};
 use crate::wiring::WILDCARD;
@@ -22,7 +22,7 @@ use crate::{Clock, Result, Text};
 const LOOK: Duration = Duration::from_millis(50);
 
 #[derive(Args)]
-pub(super) struct Record {
+pub(crate) struct Record {
     /// The MCAP file to write
     file: PathBuf,
     /// What to record, as INSTANCE.PORT [default: every output]

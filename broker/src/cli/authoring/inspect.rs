@@ -5,14 +5,15 @@ use std::path::Path;
 use robot_broker_reflect::MessageDescriptor;
 use robot_broker_reflect::prost_reflect::{FieldDescriptor, Kind};
 
-use super::messages::kind;
-use super::output::{columns, say};
+use super::settings;
 use super::subject::{Subject, identify};
-use super::{Globals, settings};
+use crate::cli::Globals;
+use crate::cli::live::messages::kind;
+use crate::cli::output::{columns, say};
 use crate::wiring::Spec;
 use crate::{Result, Text};
 
-pub(super) fn plugins(globals: &Globals) -> Result {
+pub(crate) fn plugins(globals: &Globals) -> Result {
     let loader = globals.loader();
     let rows = loader.names().into_iter().map(|name| match identify(&loader, &name) {
         Ok((build, about)) => [name, about.version, about.description, build.shown_path()],
@@ -21,7 +22,7 @@ pub(super) fn plugins(globals: &Globals) -> Result {
     say(columns(["PLUGIN", "VERSION", "DOES", "FROM"], rows))
 }
 
-pub(super) fn inspect(subject: &Subject, globals: &Globals) -> Result {
+pub(crate) fn inspect(subject: &Subject, globals: &Globals) -> Result {
     let loader = globals.loader();
     let (build, about) = identify(&loader, &subject.plugin)?;
     let facts = [

@@ -1,9 +1,11 @@
 //! From a message to JSON.
 
+use crate::reflect::prost_reflect::{
+    DynamicMessage, Kind, MapKey, MessageDescriptor, ReflectMessage, Value,
+};
 use base64::prelude::{BASE64_STANDARD, Engine};
-use prost_reflect::{DynamicMessage, Kind, MapKey, MessageDescriptor, Value};
 
-use crate::field_name;
+use super::field_name;
 
 /// Writes a message of a type that is known only at run time.
 pub fn write(message: &DynamicMessage) -> String {
@@ -13,7 +15,7 @@ pub fn write(message: &DynamicMessage) -> String {
 }
 
 fn object(message: &DynamicMessage, out: &mut String) {
-    let descriptor = prost_reflect::ReflectMessage::descriptor(message);
+    let descriptor = ReflectMessage::descriptor(message);
     // What is left out takes its default. That is the only way to write a covariance that is
     // unknown, since ROS fixes its length, and it ends a type that holds itself.
     let shown = descriptor.fields().filter(|field| {

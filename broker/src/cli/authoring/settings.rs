@@ -7,7 +7,7 @@ const MAX_DEPTH: usize = 6;
 const MAX_ROWS: usize = 1000;
 
 /// The path, type, default and meaning of every setting.
-pub(super) fn rows(root: &Value) -> Vec<[String; 4]> {
+pub(crate) fn rows(root: &Value) -> Vec<[String; 4]> {
     let mut reader = Reader { root, rows: Vec::new() };
     reader.children(root, "", 0);
     reader.rows

@@ -26,7 +26,7 @@ fn reach<'a>(inputs: impl Iterator<Item = &'a String>, live: &'a [PortInfo]) -> 
 ///
 /// None is played that another played one would cause again. Nor is one that would enter behind
 /// a stop, which is what an urgent input is: a recorded command must not pass a latched `mux`.
-pub(super) fn choose<'a>(
+pub(crate) fn choose<'a>(
     recorded: &BTreeSet<&'a str>,
     live: &[PortInfo],
 ) -> (BTreeSet<&'a str>, BTreeMap<&'a str, String>) {

@@ -1,6 +1,6 @@
 use serde::{Deserialize, Serialize};
 
-use crate::Types;
+use super::Types;
 
 /// Named values as three lists. As JSON, this is what ROS modules publish as a result.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -8,9 +8,10 @@ use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
-use super::output::say;
 use super::subject::{Subject, identify};
-use super::{Globals, trials};
+use super::trials;
+use crate::cli::Globals;
+use crate::cli::output::say;
 use crate::error::{During, refused};
 use crate::worker::Process;
 use crate::{Result, Text};
@@ -20,7 +21,7 @@ const IN_CHILD: &str = "BROKER_VALIDATE_IN";
 /// How long the child may say nothing.
 const PATIENCE: Duration = Duration::from_secs(40);
 
-pub(super) fn validate(subject: &Subject, globals: &Globals) -> Result {
+pub(crate) fn validate(subject: &Subject, globals: &Globals) -> Result {
     let loader = globals.loader();
     let (build, about) = identify(&loader, &subject.plugin)?;
     if let Some(folder) = std::env::var_os(IN_CHILD) {

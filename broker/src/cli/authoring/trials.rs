@@ -4,15 +4,15 @@ use std::time::{Duration, Instant};
 
 use robot_broker_host::State;
 
-use super::Globals;
 use super::subject::INSTANCE;
+use crate::cli::Globals;
 use crate::error::refused;
 use crate::runtime::Inherit;
 use crate::{Broker, Clock, Result, Wiring};
 
 type Trial = fn(&Wiring, &Globals) -> Result;
 
-pub(super) const ALL: [(&str, Trial); 6] = [
+pub(crate) const ALL: [(&str, Trial); 6] = [
     ("life cycle", life_cycle),
     ("state round trip and swap with itself", swaps),
     ("damaged state", damaged_state),

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueEnum};
 
-use super::output::say;
+use crate::cli::output::say;
 use crate::error::{During, refused};
 use crate::{Result, Text};
 
@@ -38,7 +38,7 @@ strip = true
 type Files = Vec<(String, String)>;
 
 #[derive(Args)]
-pub(super) struct New {
+pub(crate) struct New {
     /// The folder to write, after which the plugin is named
     dir: PathBuf,
     /// The plugin's language
@@ -137,7 +137,7 @@ fn add_sdk(files: &mut Files) {
 }
 
 /// Writes the demo's table, and the files that it names, into the current folder.
-pub(super) fn init() -> Result {
+pub(crate) fn init() -> Result {
     const TABLE: &str = "robot.ron";
     let table: String =
         under("config/").filter(|(path, _)| *path == TABLE).map(|(_, text)| text).collect();

@@ -6,13 +6,13 @@ use std::time::{Duration, Instant};
 use clap::Args;
 use serde_json::Value;
 
-use super::Globals;
-use super::output::{columns, complain, say};
+use crate::cli::Globals;
+use crate::cli::output::{columns, complain, say};
 use crate::control::{Client, MAX_LINE_BYTES, PortInfo, Published, Request};
 use crate::error::{During, refused};
 use crate::{Result, Text};
 
-pub(super) fn list(globals: &Globals) -> Result {
+pub(crate) fn list(globals: &Globals) -> Result {
     let ports: Vec<PortInfo> = globals.client()?.ask(&Request::Ports { descriptors: false })?;
     let rows = ports.into_iter().map(|port| {
         let kind = kind(port.output, port.retained, port.urgent, port.reply.as_deref());
@@ -22,7 +22,7 @@ pub(super) fn list(globals: &Globals) -> Result {
 }
 
 /// What sort of port one is, in words.
-pub(super) fn kind(output: bool, retained: bool, urgent: bool, reply: Option<&str>) -> String {
+pub(crate) fn kind(output: bool, retained: bool, urgent: bool, reply: Option<&str>) -> String {
     let traits = [
         Some(if output { "output" } else { "input" }.to_owned()),
         retained.then(|| "retained".to_owned()),
@@ -43,7 +43,7 @@ fn subscribe(globals: &Globals, port: String, envelopes_only: bool) -> Result<Cl
 }
 
 #[derive(Args)]
-pub(super) struct Echo {
+pub(crate) struct Echo {
     /// An output or an input, as INSTANCE.PORT
     port: String,
     /// Stop after this many messages
@@ -86,7 +86,7 @@ impl Echo {
 }
 
 #[derive(Args)]
-pub(super) struct Hz {
+pub(crate) struct Hz {
     /// An output or an input, as INSTANCE.PORT
     port: String,
     /// Stop after this many lines
@@ -177,7 +177,7 @@ fn parse(json: &str) -> Result<Value> {
 }
 
 #[derive(Args)]
-pub(super) struct Pub {
+pub(crate) struct Pub {
     /// An input, as INSTANCE.PORT
     port: String,
     /// The message as protobuf JSON, or - to read it from standard input
@@ -213,7 +213,7 @@ impl Pub {
 }
 
 #[derive(Args)]
-pub(super) struct Call {
+pub(crate) struct Call {
     /// An input that replies, as INSTANCE.PORT
     port: String,
     /// The request as protobuf JSON, or - to read it from standard input

@@ -3,15 +3,15 @@
 use clap::Args;
 use serde_json::Value;
 
-use super::Globals;
-use super::output::{columns, say};
+use crate::cli::Globals;
+use crate::cli::output::{columns, say};
 use crate::control::Request;
 use crate::loader::short;
 use crate::status::{self, InstanceStatus};
 use crate::{Result, Text};
 
 #[derive(Args)]
-pub(super) struct Status {
+pub(crate) struct Status {
     /// Print everything as JSON
     #[arg(long)]
     json: bool,
@@ -59,7 +59,7 @@ impl Status {
 }
 
 /// What a user should know of an instance beyond its row.
-pub(super) fn notes(plugin: &InstanceStatus) -> Vec<String> {
+pub(crate) fn notes(plugin: &InstanceStatus) -> Vec<String> {
     let mut notes = vec![plugin.health.clone(), plugin.advice.clone()];
     if plugin.last_fault != plugin.health && !plugin.last_fault.is_empty() {
         notes.push(format!("its last fault: {}", plugin.last_fault));
@@ -78,7 +78,7 @@ pub(super) fn notes(plugin: &InstanceStatus) -> Vec<String> {
 }
 
 /// Those of its counters that are not 0.
-pub(super) fn counters(plugin: &InstanceStatus) -> String {
+pub(crate) fn counters(plugin: &InstanceStatus) -> String {
     let counters = plugin.counters.iter().filter(|(_, count)| **count > 0);
     let counters: Vec<_> = counters.map(|(name, count)| format!("{name}={count}")).collect();
     counters.join(" ")
