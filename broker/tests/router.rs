@@ -57,6 +57,7 @@ fn ports(flipped: bool) -> Vec<Port> {
         flags,
         message_type: message_type.clone(),
         reply: None,
+        stop: None,
     };
     let mut ports = vec![port("in", 0), port("out", robot_broker_abi::Port::OUTPUT)];
     ports.rotate_left(flipped.into());

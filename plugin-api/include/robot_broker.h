@@ -146,7 +146,9 @@ enum {
     RB_EVENT_FLUSH = 3, /* A run of messages has ended: send what was batched. */
     RB_EVENT_WAKE = 4,  /* The waker was written to. */
     RB_EVENT_PEERS = 5, /* Port id has a routes, of which b end at a failed instance. */
-    RB_EVENT_STOP = 6   /* The end is near: publish last messages. Not sent for a swap. */
+    RB_EVENT_STOP = 6,  /* The end is near: publish last messages. Not sent for a swap. */
+    RB_EVENT_LATCH = 7, /* The robot's stop was latched if a is 1, or released if it is 0. */
+    RB_EVENT_ABANDONED = 8 /* Some callers are gone: see rb_calls. */
 };
 
 typedef struct rb_event {
@@ -293,6 +295,46 @@ typedef struct rb_checkpoint {
     /* Replaces the state that a restart after a crash begins from. */
     void (*store)(const rb_host *host, uint32_t version, rb_bytes bytes);
 } rb_checkpoint;
+
+/* The broker's stop, which stays latched until it is released. RB_EVENT_LATCH tells of each change
+ * before any further message, and comes first to an instance that starts while it is latched. */
+#define RB_STOP "stop/1"
+enum {
+    /* A motion input. At the stop it gets the message, and then nothing until the release. An empty
+     * message is the zero of every type. */
+    RB_STOP_SEND = 1,
+    RB_STOP_HOLD = 2,          /* A motion input that gets no message at the stop. */
+    RB_STOP_STOP_INPUT = 3,    /* Stands for broker.stop. The plugin never sees its messages. */
+    RB_STOP_RELEASE_INPUT = 4, /* Stands for broker.release, likewise. */
+    RB_STOP_STOPPED_OUTPUT = 5 /* Stands for broker.stopped. The broker publishes on it. */
+};
+typedef struct rb_stop {
+    /* Gives a port of the instance one of those roles. The message is for RB_STOP_SEND. */
+    void (*declare)(const rb_setup *setup, uint32_t port, uint32_t role, rb_bytes message);
+    bool (*is_latched)(const rb_host *host);
+    /* Latches it, once the callback has returned. The reason is shown to the operator. */
+    void (*latch)(const rb_host *host, rb_bytes reason);
+} rb_stop;
+
+/* Lets a message bear the time at which its bytes reached the machine, so that a limit on its age
+ * also covers a stall of the broker. */
+#define RB_ARRIVAL "arrival/1"
+typedef struct rb_arrival {
+    /* The last time that descriptor id was seen empty. What is read from it now came no earlier.
+     * That holds for a reader that drains it, or else calls again or stops watching it. */
+    uint64_t (*last_empty_ns)(const rb_host *host, uint32_t id);
+    /* As the host's publish, with the message's time. One in the future counts as now. */
+    rb_published (*publish)(const rb_host *host, uint32_t port, uint64_t call, uint64_t time_ns,
+                            rb_bytes payload);
+} rb_arrival;
+
+/* Lets work end with whoever asked for it. */
+#define RB_CALLS "calls/1"
+typedef struct rb_calls {
+    /* Whether the command or the instance that made this request is gone. Ask when a request comes,
+     * and again at RB_EVENT_ABANDONED. */
+    bool (*is_abandoned)(const rb_host *host, uint64_t call);
+} rb_calls;
 
 /* The instance's settings, during create, by a path such as "devices.base.ids.0".
  *

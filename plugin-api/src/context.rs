@@ -60,11 +60,31 @@ impl Context<'_> {
     ) -> Sent {
         let call = call.map_or(0, |id| id.0.get());
         // SAFETY: inside a callback.
-        match unsafe { (self.host.publish)(self.host, output.0.0, call, Bytes::new(payload)) } {
-            abi::Published::OK => Sent::Ok,
-            abi::Published::TOO_LARGE => Sent::TooLarge,
-            _ => Sent::Full,
-        }
+        sent(unsafe { (self.host.publish)(self.host, output.0.0, call, Bytes::new(payload)) })
+    }
+
+    /// Publishes a message that bears an earlier `time`: the [arrival](Context::arrival) of its
+    /// bytes, or the [time](crate::Message::time) of the message that it is made from. Then a limit
+    /// on its age also covers what held it up before now.
+    pub fn publish_at<T: Typed>(&mut self, output: Output<T>, time: Time, message: &T) -> Sent {
+        self.with_scratch(|cx, bytes| {
+            message.encode_raw(bytes);
+            cx.publish_bytes_at(output, None, time, bytes)
+        })
+    }
+
+    /// As [`Context::publish_at`], for a message that is already encoded.
+    #[inline]
+    pub fn publish_bytes_at<T>(
+        &mut self,
+        output: Output<T>,
+        call: Option<CallId>,
+        time: Time,
+        payload: &[u8],
+    ) -> Sent {
+        let (publish, call) = (self.services.ext.arrival.publish, call.map_or(0, |id| id.0.get()));
+        // SAFETY: inside a callback.
+        sent(unsafe { publish(self.host, output.0.0, call, time.as_nanos(), Bytes::new(payload)) })
     }
 
     /// How many messages of `size` bytes `output` takes now. Only `Backpressure` routes set a
@@ -86,6 +106,14 @@ impl Context<'_> {
         // SAFETY: inside a callback.
         let id = unsafe { (self.host.new_call)(self.host) };
         CallId(NonZeroU64::new(id).expect("the ABI rules out call id 0"))
+    }
+
+    /// Whether the command or the instance that made the request `call` is gone. Ask when a
+    /// request comes, and again in [`on_abandoned`](crate::Plugin::on_abandoned). A swap of the
+    /// caller abandons nothing.
+    pub fn is_abandoned(&self, call: CallId) -> bool {
+        // SAFETY: inside a callback.
+        unsafe { (self.services.ext.calls.is_abandoned)(self.host, call.0.get()) }
     }
 
     /// During `on_message`: where the message comes from. This copies; cache the answer under
@@ -111,6 +139,30 @@ impl Context<'_> {
         let result = work(self, &mut bytes);
         self.services.scratch = bytes;
         result
+    }
+}
+
+#[inline]
+fn sent(published: abi::Published) -> Sent {
+    match published {
+        abi::Published::OK => Sent::Ok,
+        abi::Published::TOO_LARGE => Sent::TooLarge,
+        _ => Sent::Full,
+    }
+}
+
+/// The robot's stop.
+impl Context<'_> {
+    /// Whether it is latched. [`on_latch`](crate::Plugin::on_latch) tells of each change.
+    pub fn is_latched(&self) -> bool {
+        // SAFETY: inside a callback.
+        unsafe { (self.services.ext.stop.is_latched)(self.host) }
+    }
+
+    /// Latches it, as `broker stop` does, once this callback has returned.
+    pub fn latch(&mut self, reason: &str) {
+        // SAFETY: inside a callback.
+        unsafe { (self.services.ext.stop.latch)(self.host, reason.into()) }
     }
 }
 
@@ -223,6 +275,18 @@ impl Context<'_> {
     pub fn again<T>(&mut self, descriptor: &Named<T>) {
         // SAFETY: inside a callback.
         unsafe { (self.services.ext.descriptors.again)(self.host, descriptor.id) }
+    }
+
+    /// The earliest time at which what is read from `descriptor` now can have reached the machine:
+    /// the last time that it was seen empty. That is about now, unless the loop was stalled or
+    /// frozen, the instance was down, or the data was left unread with [`Context::again`] or by not
+    /// watching it. A connection that is kept in its listener's `on_ready` begins with that one's.
+    #[inline]
+    pub fn arrival<T>(&self, descriptor: &Named<T>) -> Time {
+        // SAFETY: inside a callback.
+        Time::from_nanos(unsafe {
+            (self.services.ext.arrival.last_empty_ns)(self.host, descriptor.id)
+        })
     }
 
     /// Closes `descriptor` and the broker's duplicate.

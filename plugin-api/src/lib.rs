@@ -67,6 +67,7 @@ mod plugin;
 mod port;
 mod setup;
 mod state;
+mod stop;
 mod time;
 #[cfg(feature = "values")]
 pub mod values;
@@ -93,6 +94,7 @@ pub use robot_broker_reflect as reflect;
 pub use robot_broker_text as text;
 pub use setup::{PortBuilder, Setup};
 pub use state::{Saved, State};
+pub use stop::{AtStop, BrokerPort};
 pub use time::{Time, Timer};
 pub use waker::Waker;
 

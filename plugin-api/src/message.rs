@@ -35,7 +35,8 @@ impl<'a> Message<'a> {
         T::decode(self.payload).inspect_err(|error| cx.malformed(T::NAME, error)).ok()
     }
 
-    /// When it was published. It may have waited since, as during a restart.
+    /// When its bytes reached the machine, if its producer says so, or else when it was published.
+    /// It may have waited since, as during a restart. Times need not rise from one to the next.
     pub fn time(&self) -> Time {
         Time::from_nanos(self.envelope.time_ns)
     }

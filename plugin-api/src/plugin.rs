@@ -94,6 +94,17 @@ pub trait Plugin: Sized + Send + 'static {
         Ok(())
     }
 
+    /// The robot's stop was latched, or released. It comes before any further message, and first
+    /// of all to an instance that starts while latched. Cancel here whatever would move later.
+    fn on_latch(&mut self, cx: &mut Context, latched: bool) -> Result {
+        Ok(())
+    }
+
+    /// Some callers are gone. Cancel the work for each call that [`Context::is_abandoned`].
+    fn on_abandoned(&mut self, cx: &mut Context) -> Result {
+        Ok(())
+    }
+
     /// Before a swap or the end: finishes work in hand and lets go of threads and locked files.
     /// Messages wait from here on. To do it off the loop, call [`Context::defer`].
     fn quiesce(&mut self, cx: &mut Context) -> Result {
@@ -112,6 +123,7 @@ pub trait Plugin: Sized + Send + 'static {
 
     /// The broker is shutting down, or the instance is leaving the table: publish last messages,
     /// such as a zero velocity. Callbacks go on briefly while routes drain. Not called for a swap.
+    /// For the robot's stop, see [`on_latch`](Self::on_latch).
     fn stop(&mut self, cx: &mut Context) -> Result {
         Ok(())
     }

@@ -1,13 +1,14 @@
 use std::net::{TcpListener, UdpSocket};
 use std::path::{Path, PathBuf};
 
+use robot_broker_abi::safety_ext::Stop;
 use robot_broker_abi::{self as abi, host_ext::Endpoint};
 use robot_broker_text::Node;
 
 use crate::glue::RawSetup;
 use crate::messages::Typed;
 use crate::net::{Address, Listener, Protocol, Role};
-use crate::{Counter, Input, MessageType, Output, Port, Timer};
+use crate::{AtStop, BrokerPort, Counter, Input, MessageType, Output, Port, Timer};
 
 /// What [`Plugin::new`](crate::Plugin::new) declares things with.
 ///
@@ -53,7 +54,7 @@ impl<'a> Setup<'a> {
     /// # }
     /// ```
     pub fn port<'s>(&'s mut self, name: &'s str) -> PortBuilder<'s> {
-        PortBuilder { raw: self.raw, name, flags: 0, reply: "" }
+        PortBuilder { raw: self.raw, name, flags: 0, reply: "", stop: None }
     }
 
     /// Looks a type up among the shared ones, the table's `schemas` and other instances' ports.
@@ -142,6 +143,8 @@ pub struct PortBuilder<'a> {
     name: &'a str,
     flags: u32,
     reply: &'a str,
+    /// Its role in the stop, and the message for that.
+    stop: Option<(u32, Vec<u8>)>,
 }
 
 impl<'a> PortBuilder<'a> {
@@ -159,6 +162,28 @@ impl<'a> PortBuilder<'a> {
     /// For an input: it takes requests, and the output named `reply` carries the answers.
     pub fn replies_on(self, reply: &'a str) -> Self {
         Self { reply, ..self }
+    }
+
+    /// For an input whose messages move something. When the robot's stop is latched it gets what
+    /// `at_stop` says, even if it is paused, and then nothing until the release.
+    pub fn motion(self, at_stop: AtStop) -> Self {
+        let stop = match at_stop {
+            AtStop::Zero => (Stop::SEND, Vec::new()),
+            AtStop::Hold => (Stop::HOLD, Vec::new()),
+            AtStop::Message(payload) => (Stop::SEND, payload),
+        };
+        Self { stop: Some(stop), ..self }
+    }
+
+    /// Makes it another name for one of the broker's own ports. The broker then serves it, whether
+    /// or not the instance runs, and the plugin neither reads nor publishes there.
+    pub fn stands_for(self, port: BrokerPort) -> Self {
+        let role = match port {
+            BrokerPort::Stop => Stop::STOP_INPUT,
+            BrokerPort::Release => Stop::RELEASE_INPUT,
+            BrokerPort::Stopped => Stop::STOPPED_OUTPUT,
+        };
+        Self { stop: Some((role, Vec::new())), ..self }
     }
 
     /// Declares it as an input.
@@ -182,6 +207,10 @@ impl<'a> PortBuilder<'a> {
     }
 
     fn add(self, direction: u32, message_type: &MessageType) -> Port {
-        Port(self.raw.add_port(self.name, self.flags | direction, message_type, self.reply))
+        let port = self.raw.add_port(self.name, self.flags | direction, message_type, self.reply);
+        if let Some((role, message)) = &self.stop {
+            self.raw.declare_stop_role(port, *role, message);
+        }
+        Port(port)
     }
 }

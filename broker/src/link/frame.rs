@@ -119,8 +119,8 @@ impl Frame {
     }
 
     pub fn push_command(&mut self, command: Command) {
-        if let Command::Start(handover) = &command {
-            self.fds.extend(handover.descriptors.iter().filter_map(|named| named.fd.clone()));
+        if let Command::Start(inheritance) = &command {
+            self.fds.extend(inheritance.descriptors.iter().filter_map(|named| named.fd.clone()));
         }
         self.push(&Down::Command(Box::new(command)));
     }

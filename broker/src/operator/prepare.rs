@@ -113,7 +113,7 @@ fn body(handle: &Handle, spec: &Spec) -> Result<Unstarted> {
             Placement::Thread => {
                 Worker::start_thread(name, cell).map(|w| Unstarted::Worker(Box::new(w)))
             }
-            _ => Ok(Unstarted::Cell(Box::new(cell))),
+            _ => Ok(Unstarted::PluginHost(Box::new(cell))),
         });
         (body.transpose()?, answer)
     };

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, bounded};
-use robot_broker_host::{Cell, Command, Descriptor, Handover, Snapshot, State, Time};
+use robot_broker_host::{Command, Descriptor, Inheritance, PluginHost, Snapshot, State, Time};
 
 use super::instance::Instance;
 use super::runner::Answer;
@@ -76,14 +76,14 @@ pub(crate) enum Inherit {
 
 /// An instance that is not in the loop.
 pub(crate) enum Unstarted {
-    Cell(Box<Cell>),
+    PluginHost(Box<PluginHost>),
     Worker(Box<Worker>),
 }
 
 impl Unstarted {
     pub fn destroy(self) {
         match self {
-            Self::Cell(cell) => drop(cell),
+            Self::PluginHost(cell) => drop(cell),
             Self::Worker(worker) => worker.end(),
         }
     }
@@ -282,18 +282,18 @@ impl Broker {
     fn start_candidates(&mut self, running: &mut Running) -> Result {
         (running.phase, running.deadline) = (Phase::Starting, self.now + START_PATIENCE);
         for (step, seat) in running.change.steps.iter_mut().zip(&mut running.seats) {
-            let handover = self.handover(step, seat);
+            let inheritance = self.inheritance(step, seat);
             running.outcome.state_bytes += seat.state.as_ref().map_or(0, |state| state.bytes.len());
-            running.outcome.descriptors += handover.descriptors.len();
+            running.outcome.descriptors += inheritance.descriptors.len();
             let body = step.body.take().ok_or(Error::Stale)?;
             let id = self.add_runner(seat.node, step.spec.clone(), body);
             seat.candidate = Some(id);
-            self.command(id, Command::Start(handover));
+            self.command(id, Command::Start(inheritance));
         }
         Ok(())
     }
 
-    fn handover(&mut self, step: &Step, seat: &mut Seat) -> Handover {
+    fn inheritance(&mut self, step: &Step, seat: &mut Seat) -> Inheritance {
         let answer = self.runner_of(seat.node).map(|id| &mut self.runners[id.0].ledger.answer);
         let mut snapshot = match (&step.inherit, answer) {
             (Inherit::Live, Some(Some(Answer::Held(_, Ok(saved))))) => {
@@ -315,11 +315,12 @@ impl Broker {
             let now = end.and_then(|end| self.router.limit(end));
             (port, now.map_or(capacity, |(messages, _)| capacity.min(messages as u32)))
         });
-        Handover {
+        Inheritance {
             snapshot,
             live,
             descriptors: [&step.listeners, kept].concat(),
             room: room.collect(),
+            unread_since: None,
         }
     }
 

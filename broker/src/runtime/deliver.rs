@@ -1,6 +1,6 @@
 //! The fast path: wake-ups and messages go to runners, fairly.
 
-use robot_broker_host::{Cell, Command, Reactor, Time, Wakeup};
+use robot_broker_host::{Command, PluginHost, Reactor, Time, Wakeup};
 
 use super::runner::{Body, Surroundings};
 use super::{Broker, RunnerId};
@@ -86,7 +86,7 @@ impl Broker {
 /// Returns how many messages the instance was given.
 #[inline]
 fn burst(
-    cell: &mut Cell,
+    cell: &mut PluginHost,
     loan: &mut Loan,
     reactor: &mut Reactor,
     around: &mut Surroundings,

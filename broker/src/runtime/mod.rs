@@ -208,7 +208,8 @@ impl Broker {
                 self.idle_turn()?;
                 continue;
             } else if self.now < end {
-                self.clock().advance_to(self.reactor.next_deadline().map_or(end, |at| at.min(end)));
+                self.reactor
+                    .sleep_until(self.reactor.next_deadline().map_or(end, |at| at.min(end)));
                 continue;
             }
             if self.now >= end {

@@ -78,6 +78,7 @@ impl Broker {
             uptime_ns: self.now.0 - self.started.0,
             plugins: self.in_order().map(|instance| self.instance_message(instance)).collect(),
             routes: routes.collect(),
+            stop: None,
         }
     }
 

@@ -4,7 +4,7 @@ use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 
 use robot_broker_host::{
-    Cell, Command, Env, Outside, Owner, Reactor, Report, Snapshot, Source, State, Time,
+    Command, Env, Outside, Owner, PluginHost, Reactor, Report, Snapshot, Source, State, Time,
 };
 
 use super::instance::Instance;
@@ -39,7 +39,7 @@ pub(super) struct Runner {
 
 pub(super) enum Body {
     /// The loan is empty between callbacks.
-    Local(Box<Cell>, Loan),
+    Local(Box<PluginHost>, Loan),
     Remote(Box<Remote>),
 }
 
@@ -137,6 +137,7 @@ impl Outside for Surroundings<'_> {
                 self.instance.kept.retain(|kept| kept.name != named.name);
                 return self.instance.kept.push(named);
             }
+            Report::Latch(_) => Answer::Faulted("this broker has no stop to latch".into()),
             Report::Closed(name) => return self.instance.kept.retain(|kept| kept.name != name),
             Report::Health(health) => {
                 self.agenda.reports_due = true;
@@ -153,7 +154,7 @@ impl Outside for Surroundings<'_> {
             Report::Started => Answer::Started,
             Report::Refused { reason, state } => Answer::Refused { reason, state },
             Report::Held(ticket, snapshot) => Answer::Held(ticket, snapshot),
-            Report::Stopped => Answer::Stopped,
+            Report::ShutDown => Answer::Stopped,
             Report::Faulted(reason) => {
                 self.ledger.serving = false;
                 self.agenda.faulted.push(self.ledger.id);
@@ -174,7 +175,7 @@ impl Broker {
     ) -> RunnerId {
         let id = RunnerId(self.runners.vacant_key());
         let body = match body {
-            Unstarted::Cell(cell) => Body::Local(cell, Loan::default()),
+            Unstarted::PluginHost(cell) => Body::Local(cell, Loan::default()),
             Unstarted::Worker(worker) => Body::Remote(Box::new(Remote::new(*worker, &spec))),
         };
         let counters = vec![0; spec.description.counters.len()];
@@ -206,7 +207,7 @@ impl Broker {
         let body = match body {
             Body::Local(mut cell, _) => {
                 cell.detach(&mut self.reactor, id.owner());
-                Unstarted::Cell(cell)
+                Unstarted::PluginHost(cell)
             }
             Body::Remote(remote) => Unstarted::Worker(Box::new(remote.retire(
                 &self.reactor,
@@ -264,7 +265,7 @@ impl Broker {
     /// Asks a runner for its last words, once.
     pub(super) fn dismiss(&mut self, id: RunnerId) {
         if !std::mem::replace(&mut self.runners[id.0].ledger.dismissed, true) {
-            self.command(id, Command::Stop);
+            self.command(id, Command::ShutDown);
         }
     }
 

@@ -102,6 +102,7 @@ impl Broker {
             flags: 0,
             message_type: None,
             reply: None,
+            stop: None,
         });
         let ((sender, batches), ticket) = (bounded(MAX_BATCHES), self.ticket());
         self.taps.listeners.insert(node, Tap { ticket, ports, batches: sender, dropped: 0 });
@@ -167,7 +168,13 @@ impl Broker {
             return *node;
         }
         let (flags, message_type) = (abi::Port::OUTPUT, Some(of.clone()));
-        let node = self.hidden_node(Port { name: "pub".into(), flags, message_type, reply: None });
+        let node = self.hidden_node(Port {
+            name: "pub".into(),
+            flags,
+            message_type,
+            reply: None,
+            stop: None,
+        });
         if let Some(to) = self.end(&key.0) {
             self.router.connect(End { node, port: 0 }, to, SEND_POLICY, true);
         }

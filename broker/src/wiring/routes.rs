@@ -20,7 +20,7 @@ pub(super) static OWN_PORTS: LazyLock<[Port; 2]> = LazyLock::new(|| {
     fn output<T: Typed>(name: &str, flags: u32) -> Port {
         let message_type = MessageType { name: T::NAME.into(), descriptor: T::DESCRIPTOR.into() };
         let flags = abi::Port::OUTPUT | flags;
-        Port { name: name.into(), flags, message_type: Some(message_type), reply: None }
+        Port { name: name.into(), flags, message_type: Some(message_type), reply: None, stop: None }
     }
     [output::<Health>("health", abi::Port::RETAINED), output::<Status>("status", 0)]
 });

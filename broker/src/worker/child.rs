@@ -6,7 +6,7 @@ use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 
-use robot_broker_host::{Cell, Code, Description, MessageType, Recipe};
+use robot_broker_host::{Code, Description, MessageType, PluginHost, Recipe};
 use robot_broker_text::Problem;
 use rustix::process::{Pid, Signal, getppid, set_parent_process_death_signal};
 use serde::{Deserialize, Serialize};
@@ -52,7 +52,11 @@ pub(crate) struct Answer {
 }
 
 /// Creates an instance in this process.
-pub(crate) fn create(code: Code, order: &Order, catalog: &mut Catalog) -> (Option<Cell>, Answer) {
+pub(crate) fn create(
+    code: Code,
+    order: &Order,
+    catalog: &mut Catalog,
+) -> (Option<PluginHost>, Answer) {
     let (mut found, mut missed) = (Vec::<MessageType>::new(), false);
     let mut find_type = |name: &str| {
         let given = order.types.iter().find(|known| known.name == name);

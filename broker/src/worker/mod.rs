@@ -10,7 +10,7 @@ use std::time::Duration;
 pub(crate) use child::{Answer, Order, create};
 pub use child::{CHILD_COMMAND, child_main};
 pub(crate) use process::{Process, probe, start_process};
-use robot_broker_host::Cell;
+use robot_broker_host::PluginHost;
 
 use crate::Result;
 use crate::error::During;
@@ -32,7 +32,7 @@ pub(crate) enum Place {
 
 impl Worker {
     /// Gives `cell` a thread with a loop of its own.
-    pub fn start_thread(instance: &str, cell: Cell) -> Result<Self> {
+    pub fn start_thread(instance: &str, cell: PluginHost) -> Result<Self> {
         let action = format!("start a thread for `{instance}`");
         let (main, own) = Channel::pair().during(&action)?;
         let server = serve::Server::new(cell, Link::Channel(own)).during(&action)?;

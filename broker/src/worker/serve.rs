@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use robot_broker_abi::host_ext::Descriptors;
 use robot_broker_host::{
-    Cell, Clock, Command, Delivery, Env, Outside, Owner, Reactor, Report, Source, Time, Wakeup,
+    Clock, Command, Delivery, Env, Outside, Owner, PluginHost, Reactor, Report, Source, Time,
+    Wakeup,
 };
 
 use crate::link::{Allowance, Down, Frame, Link, Up, Volume};
@@ -21,7 +22,7 @@ const MAX_STRIDE: usize = 16;
 const FRAME_BYTES: usize = 128 << 10;
 
 pub(super) struct Server {
-    cell: Cell,
+    cell: PluginHost,
     reactor: Reactor,
     uplink: Uplink,
 }
@@ -52,7 +53,7 @@ struct Batch {
 }
 
 impl Server {
-    pub fn new(cell: Cell, link: Link) -> io::Result<Self> {
+    pub fn new(cell: PluginHost, link: Link) -> io::Result<Self> {
         let mut reactor = Reactor::new(Clock::System)?;
         reactor.watch(&link, LINK, 0, 0, Descriptors::READABLE)?;
         reactor.again(LINK, 0);
@@ -118,7 +119,7 @@ impl Server {
                     }
                 }
                 Down::EndOfBatch => {
-                    self.with_cell(batch.now, Cell::flush);
+                    self.with_cell(batch.now, PluginHost::flush);
                     self.uplink.out.push(&Up::Handled { count: batch.handled, fatal: batch.fatal });
                 }
                 Down::Source(key, source) => drop(self.uplink.sources.insert(key, *source)),
@@ -127,8 +128,8 @@ impl Server {
                     self.with_cell(batch.now, |cell, env| cell.command(env, Command::Room(port)));
                 }
                 Down::Command(mut command) => {
-                    if let Command::Start(handover) = &mut *command {
-                        let mut named = handover.descriptors.iter_mut();
+                    if let Command::Start(inheritance) = &mut *command {
+                        let mut named = inheritance.descriptors.iter_mut();
                         named.try_for_each(|named| Frame::attach(&mut frame.fds, named))?;
                     }
                     self.with_cell(batch.now, |cell, env| cell.command(env, *command));
@@ -157,7 +158,7 @@ impl Server {
     }
 
     #[inline]
-    fn with_cell<R>(&mut self, now: Time, call: impl FnOnce(&mut Cell, &mut Env) -> R) -> R {
+    fn with_cell<R>(&mut self, now: Time, call: impl FnOnce(&mut PluginHost, &mut Env) -> R) -> R {
         let Self { cell, reactor, uplink } = self;
         call(cell, &mut Env { reactor, owner: CELL, outside: uplink, now })
     }

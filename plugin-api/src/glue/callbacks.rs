@@ -15,7 +15,7 @@ use robot_broker_text::Node;
 use super::{Extensions, Glue, RawSetup, Services, logging, panics};
 use crate::{Context, Counter, Message, Peers, Plugin, Port, Ready, Result, Saved, Setup, Timer};
 
-struct Instance<P> {
+struct PluginBox<P> {
     plugin: P,
     services: Services,
 }
@@ -61,7 +61,7 @@ unsafe extern "C" fn create<P: Plugin>(setup: *const abi::Setup) -> *mut c_void 
     };
     let malformed = Counter(raw.declare_counter("malformed"));
     let services = Services { ext, scratch: Vec::new(), malformed, deferred: false };
-    Box::into_raw(Box::new(Instance { plugin, services })).cast()
+    Box::into_raw(Box::new(PluginBox { plugin, services })).cast()
 }
 
 /// Runs one callback, and turns an error or a panic into a status.
@@ -75,7 +75,7 @@ unsafe fn call<P: Plugin>(
     callback: impl FnOnce(&mut P, &mut Context) -> Result<Status>,
 ) -> Status {
     // SAFETY: promised by the caller.
-    let (instance, host) = unsafe { (&mut *instance.cast::<Instance<P>>(), &*host) };
+    let (instance, host) = unsafe { (&mut *instance.cast::<PluginBox<P>>(), &*host) };
     let mut cx = Context { host, services: &mut instance.services };
     let run = || callback(&mut instance.plugin, &mut cx).map_err(|error| error.to_string());
     let reason = match catch_unwind(AssertUnwindSafe(run)) {
@@ -150,6 +150,8 @@ unsafe extern "C" fn on_event<P: Plugin>(
             EventKind::WAKE => plugin.on_wake(cx)?,
             EventKind::PEERS => plugin.on_peers(cx, Port(id), Peers { routed: a, failed: b })?,
             EventKind::STOP => plugin.stop(cx)?,
+            EventKind::LATCH => plugin.on_latch(cx, a != 0)?,
+            EventKind::ABANDONED => plugin.on_abandoned(cx)?,
             _ => {}
         }
         Ok(Status::OK)
@@ -188,7 +190,7 @@ unsafe extern "C" fn resume<P: Plugin>(instance: *mut c_void, host: *const abi::
 
 unsafe extern "C" fn destroy<P: Plugin>(instance: *mut c_void) {
     // SAFETY: it came from `create::<P>`, and this is its last call.
-    let instance = unsafe { Box::from_raw(instance.cast::<Instance<P>>()) };
+    let instance = unsafe { Box::from_raw(instance.cast::<PluginBox<P>>()) };
     // The hook has logged a panic, and there is no instance left to fail.
     let _ = catch_unwind(AssertUnwindSafe(|| drop(instance))).map_err(panics::reason);
 }

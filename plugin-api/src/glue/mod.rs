@@ -10,7 +10,7 @@ mod raw_setup;
 use std::marker::PhantomData;
 
 pub(crate) use raw_setup::RawSetup;
-use robot_broker_abi::{self as abi, Extension, host_ext};
+use robot_broker_abi::{self as abi, Extension, host_ext, safety_ext};
 
 use crate::{Counter, Plugin};
 
@@ -47,6 +47,9 @@ pub(crate) struct Extensions {
     pub health: &'static host_ext::Health,
     pub checkpoint: &'static host_ext::Checkpoint,
     pub log: &'static host_ext::Log,
+    pub stop: &'static safety_ext::Stop,
+    pub arrival: &'static safety_ext::Arrival,
+    pub calls: &'static safety_ext::Calls,
 }
 
 impl Extensions {
@@ -63,6 +66,9 @@ impl Extensions {
                 health: Extension::find(get)?,
                 checkpoint: Extension::find(get)?,
                 log: Extension::find(get)?,
+                stop: Extension::find(get)?,
+                arrival: Extension::find(get)?,
+                calls: Extension::find(get)?,
             })
         }
     }

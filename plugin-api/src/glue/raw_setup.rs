@@ -49,6 +49,11 @@ impl<'a> RawSetup<'a> {
         unsafe { (self.setup.add_port)(self.setup, &port) }
     }
 
+    pub fn declare_stop_role(self, port: u32, role: u32, message: &[u8]) {
+        // SAFETY: inside `create`.
+        unsafe { (self.ext.stop.declare)(self.setup, port, role, Bytes::new(message)) }
+    }
+
     pub fn find_type(self, name: &str) -> Option<&'a [u8]> {
         // SAFETY: inside `create`, and the answer lives until that returns.
         let descriptor = unsafe { (self.ext.types.find)(self.setup, name.into()).as_slice() };

@@ -2,7 +2,7 @@ use std::path::{Path, PathBuf};
 
 use prost_reflect::DescriptorPool;
 use robot_broker_abi as abi;
-use robot_broker_host::{Cell, Code, Recipe, State};
+use robot_broker_host::{Code, PluginHost, Recipe, State};
 use robot_broker_plugin::messages::{Typed, std_msgs};
 use robot_broker_plugin::text::Problem;
 use robot_broker_plugin::{Plugin, Result};
@@ -88,7 +88,7 @@ impl Builder {
         TestHost::launch(self)
     }
 
-    pub(crate) fn create(&self, serial: u32) -> Result<Cell, Vec<Problem>> {
+    pub(crate) fn create(&self, serial: u32) -> Result<PluginHost, Vec<Problem>> {
         let holds = |set: &[u8], name: &str| {
             DescriptorPool::decode(set).is_ok_and(|pool| pool.get_message_by_name(name).is_some())
         };

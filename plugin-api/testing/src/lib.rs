@@ -6,6 +6,7 @@
 mod builder;
 mod messages;
 mod running;
+mod stop;
 mod world;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -14,8 +15,8 @@ use std::time::{Duration, Instant};
 
 pub use builder::Builder;
 use robot_broker_host::{
-    self as host, Cell, Clock, Command, Descriptor, Env, Handover, Owner, Peers, Reactor, Report,
-    Snapshot, Source,
+    self as host, AbandonedCalls, Clock, Command, Descriptor, Env, Inheritance, Owner, Peers,
+    PluginHost, Reactor, Report, Snapshot, Source,
 };
 use robot_broker_plugin::{CallId, Plugin, Result};
 pub use world::Published;
@@ -29,12 +30,14 @@ pub struct TestHost {
     builder: Builder,
     reactor: Reactor,
     /// The running instance is the last. Each has its index as its [`Owner`].
-    cells: Vec<Option<Cell>>,
+    hosts: Vec<Option<PluginHost>>,
     world: World,
     inbox: VecDeque<Waiting>,
     peers: BTreeMap<String, Peers>,
     sources: Vec<Source>,
     sent: u64,
+    latched: bool,
+    abandoned: AbandonedCalls,
 }
 
 struct Waiting {
@@ -63,15 +66,17 @@ impl TestHost {
             world: World { checkpoint: builder.checkpoint.clone(), ..World::default() },
             builder,
             reactor: Reactor::new(Clock::new_virtual())?,
-            cells: Vec::new(),
+            hosts: Vec::new(),
             inbox: VecDeque::new(),
             peers: BTreeMap::new(),
             sources: Vec::new(),
             sent: 0,
+            latched: false,
+            abandoned: AbandonedCalls::default(),
         };
-        let cell = host.create(&host.builder)?;
+        let plugin = host.create(&host.builder)?;
         let snapshot = Snapshot { state: host.world.checkpoint.clone(), ..Snapshot::default() };
-        host.take_over(cell, snapshot, host.builder.live)?;
+        host.take_over(plugin, snapshot, host.builder.live)?;
         Ok(host)
     }
 
@@ -97,23 +102,23 @@ impl TestHost {
     /// Destroys the instance without warning, as a crash would, and starts another from the
     /// latest checkpoint.
     pub fn restart(&mut self) -> Result {
-        (0..self.cells.len()).for_each(|index| self.destroy(index));
+        (0..self.hosts.len()).for_each(|index| self.destroy(index));
         self.world.reports.clear();
-        let cell = self.create(&self.builder)?;
+        let plugin = self.create(&self.builder)?;
         let snapshot = Snapshot { state: self.world.checkpoint.clone(), ..Snapshot::default() };
-        self.take_over(cell, snapshot, false)
+        self.take_over(plugin, snapshot, false)
     }
 
     /// Shuts the instance down as the broker does. What it published can still be taken.
     pub fn stop(&mut self) {
-        self.command(Command::Stop);
+        self.command(Command::ShutDown);
         self.settle();
         self.hold(false).expect("the instance quiesces");
-        self.destroy(self.cells.len() - 1);
+        self.destroy(self.hosts.len() - 1);
     }
 
-    fn create(&self, builder: &Builder) -> Result<Cell> {
-        builder.create(self.cells.len() as u32 + 1).map_err(|problems| {
+    fn create(&self, builder: &Builder) -> Result<PluginHost> {
+        builder.create(self.hosts.len() as u32 + 1).map_err(|problems| {
             let messages: Vec<String> =
                 problems.into_iter().map(|problem| problem.message).collect();
             messages.join("; ").into()
@@ -121,11 +126,11 @@ impl TestHost {
     }
 
     fn replace(&mut self, builder: Builder) -> Result {
-        let cell = self.create(&builder)?;
+        let plugin = self.create(&builder)?;
         let snapshot = self.hold(true)?;
-        let (old, state) = (self.cells.len() - 1, snapshot.state.clone());
+        let (old, state) = (self.hosts.len() - 1, snapshot.state.clone());
         let older = std::mem::replace(&mut self.world.checkpoint, state);
-        let result = self.take_over(cell, snapshot, true);
+        let result = self.take_over(plugin, snapshot, true);
         if result.is_ok() {
             self.destroy(old);
             self.builder = builder;
@@ -146,8 +151,8 @@ impl TestHost {
         }
     }
 
-    fn take_over(&mut self, cell: Cell, snapshot: Snapshot, live: bool) -> Result {
-        let description = cell.description().clone();
+    fn take_over(&mut self, plugin: PluginHost, snapshot: Snapshot, live: bool) -> Result {
+        let description = plugin.description().clone();
         let kept = &self.world.descriptors;
         let mut descriptors: Vec<_> = kept.iter().filter(|kept| !kept.listener).cloned().collect();
         for endpoint in &description.endpoints {
@@ -161,16 +166,23 @@ impl TestHost {
         let index = |name: &str| Some(description.port(name)?.0);
         let room =
             self.world.room.iter().filter_map(|(name, room)| Some((index(name)?, *room))).collect();
-        self.cells.push(Some(cell));
-        self.command(Command::Start(Handover {
+        self.hosts.push(Some(plugin));
+        if self.latched {
+            self.command(stop::latch_command(&description));
+        }
+        if !self.abandoned.is_empty() {
+            self.command(Command::Abandon(self.abandoned.clone()));
+        }
+        self.command(Command::Start(Inheritance {
             snapshot,
             live,
             descriptors: descriptors.clone(),
             room,
+            unread_since: None,
         }));
         if let Report::Refused { reason, .. } = self.await_report() {
-            self.destroy(self.cells.len() - 1);
-            self.cells.pop();
+            self.destroy(self.hosts.len() - 1);
+            self.hosts.pop();
             return Err(reason.into());
         }
         for (name, peers) in self.peers.clone() {
@@ -187,8 +199,8 @@ impl TestHost {
     }
 
     fn destroy(&mut self, index: usize) {
-        if let Some(mut cell) = self.cells[index].take() {
-            cell.detach(&mut self.reactor, Owner(index as u32));
+        if let Some(mut plugin) = self.hosts[index].take() {
+            plugin.detach(&mut self.reactor, Owner(index as u32));
         }
     }
 
@@ -202,14 +214,14 @@ impl TestHost {
     }
 
     fn command(&mut self, command: Command) {
-        self.drive(|cell, env| cell.command(env, command));
+        self.drive(|plugin, env| plugin.command(env, command));
     }
 
-    fn drive(&mut self, work: impl FnOnce(&mut Cell, &mut Env<'_>)) {
-        let (owner, now) = (Owner(self.cells.len() as u32 - 1), self.reactor.clock().now());
-        if let Some(Some(cell)) = self.cells.last_mut() {
+    fn drive(&mut self, work: impl FnOnce(&mut PluginHost, &mut Env<'_>)) {
+        let (owner, now) = (Owner(self.hosts.len() as u32 - 1), self.reactor.clock().now());
+        if let Some(Some(plugin)) = self.hosts.last_mut() {
             work(
-                cell,
+                plugin,
                 &mut Env { reactor: &mut self.reactor, owner, outside: &mut self.world, now },
             );
         }
@@ -218,7 +230,7 @@ impl TestHost {
 
 impl Drop for TestHost {
     fn drop(&mut self) {
-        (0..self.cells.len()).for_each(|index| self.destroy(index));
+        (0..self.hosts.len()).for_each(|index| self.destroy(index));
     }
 }
 

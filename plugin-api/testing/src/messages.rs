@@ -1,4 +1,4 @@
-use robot_broker_host::{self as host, Command, Peers, Source};
+use robot_broker_host::{self as host, Command, Peers, Source, StopRole};
 use robot_broker_plugin::messages::Typed;
 use robot_broker_plugin::{CallId, MessageType};
 
@@ -29,7 +29,13 @@ impl TestHost {
         call: Option<CallId>,
         payload: &[u8],
     ) {
-        self.port(port, false, Some(&message_type.name));
+        let index = self.port(port, false, Some(&message_type.name)) as usize;
+        match self.world.description.ports[index].stop {
+            Some(StopRole::Motion(_)) if self.latched => return,
+            Some(StopRole::StopInput) => return self.latch(),
+            Some(StopRole::ReleaseInput) => return self.release(),
+            _ => {}
+        }
         let (name, descriptor) = (message_type.name.to_string(), message_type.descriptor.to_vec());
         let new = Source {
             port: format!("sender.{port}"),

@@ -1,7 +1,7 @@
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use robot_broker_host::{self as host, Cell, Delivery, Report};
+use robot_broker_host::{self as host, Delivery, PluginHost, Report};
 use robot_broker_plugin::{Health, Time};
 
 use crate::{PATIENCE, TestHost, Waiting};
@@ -19,8 +19,7 @@ impl TestHost {
         self.settle();
         while self.reactor.clock().now() < end {
             self.reactor
-                .clock()
-                .advance_to(self.reactor.next_deadline().map_or(end, |next| next.min(end)));
+                .sleep_until(self.reactor.next_deadline().map_or(end, |next| next.min(end)));
             self.settle();
         }
     }
@@ -92,8 +91,8 @@ impl TestHost {
         let mut wakeups = Vec::new();
         self.reactor.wait(Some(patience), &mut wakeups).expect("polling works");
         for (owner, wakeup) in &wakeups {
-            if owner.0 as usize + 1 == self.cells.len() {
-                self.drive(|cell, env| cell.wake(env, *wakeup));
+            if owner.0 as usize + 1 == self.hosts.len() {
+                self.drive(|plugin, env| plugin.wake(env, *wakeup));
             }
         }
         let mut delivered = false;
@@ -103,17 +102,20 @@ impl TestHost {
             let call = call.map_or(0, |call| call.0.get());
             let delivery =
                 Delivery { port, source: source as u32, time, sequence, call, payload: &payload };
-            self.drive(|cell, env| delivered |= cell.deliver(env, &delivery));
+            self.drive(|plugin, env| delivered |= plugin.deliver(env, &delivery));
         }
         self.world.source = None;
         if delivered {
-            self.drive(Cell::flush);
+            self.drive(PluginHost::flush);
         }
         delivered || !wakeups.is_empty()
     }
 
     fn next_message(&mut self) -> Option<(u32, Waiting)> {
-        self.cells.last()?.as_ref().filter(|cell| cell.is_active())?;
+        if self.world.latch_reason.is_some() {
+            self.apply_latch();
+        }
+        self.hosts.last()?.as_ref().filter(|plugin| plugin.is_active())?;
         let open = self
             .inbox
             .iter()

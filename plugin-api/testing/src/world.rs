@@ -27,6 +27,7 @@ pub(crate) struct World {
     pub checkpoint: Option<State>,
     pub health: Health,
     pub source: Option<Source>,
+    pub latch_reason: Option<String>,
     /// Answers to commands, and faults.
     pub reports: Vec<Report>,
 }
@@ -82,6 +83,7 @@ impl Outside for World {
             Report::Kept(descriptor) => self.descriptors.push(descriptor),
             Report::Closed(name) => self.descriptors.retain(|kept| kept.name != name),
             Report::Health(health) => self.health = health,
+            Report::Latch(reason) => _ = self.latch_reason.get_or_insert(reason),
             other => self.reports.push(other),
         }
     }

@@ -53,7 +53,7 @@ pub struct Message {
     pub port: u32,
     /// The output that it comes from: see [`Types::source`](crate::host_ext::Types::source).
     pub source: u32,
-    /// When it was published, on the clock of [`Host::now_ns`].
+    /// When it arrived or else was published, on the clock of [`Host::now_ns`].
     pub time_ns: u64,
     /// Its number on its output, from 1.
     pub sequence: u64,
@@ -100,4 +100,9 @@ impl EventKind {
     /// The broker is shutting down or the instance is leaving the table: publish last messages.
     /// Callbacks go on briefly, while routes drain. Not sent for a swap.
     pub const STOP: Self = Self(6);
+    /// From `stop/1`: the stop was latched if `a` is 1, or released if it is 0. An instance that
+    /// starts while it is latched gets this first.
+    pub const LATCH: Self = Self(7);
+    /// From `calls/1`: some callers are gone.
+    pub const ABANDONED: Self = Self(8);
 }

@@ -4,7 +4,7 @@ use abi_stable::StableAbi;
 use abi_stable::library::AbiHeader;
 use abi_stable::type_layout::TypeLayout;
 
-use crate::{Bytes, Extension, Plugin, host_ext, plugin_ext, text_ext};
+use crate::{Bytes, Extension, Plugin, host_ext, plugin_ext, safety_ext, text_ext};
 
 /// `layout/1`: the plugin's view of the ABI, as abi_stable describes it. C plugins leave it out.
 #[repr(C)]
@@ -35,6 +35,9 @@ pub static PARTS: &[(&str, &TypeLayout)] = &[
     part::<host_ext::Types>(),
     part::<host_ext::Health>(),
     part::<host_ext::Checkpoint>(),
+    part::<safety_ext::Stop>(),
+    part::<safety_ext::Arrival>(),
+    part::<safety_ext::Calls>(),
     part::<text_ext::Config>(),
     part::<text_ext::Json>(),
     part::<plugin_ext::Save>(),

@@ -2,7 +2,8 @@
 //!
 //! A library exports one function, [`ENTRY_SYMBOL`], which returns its [`Plugin`]. The core is
 //! that table, [`Setup`] and [`Host`]. Everything else is a named extension, found through
-//! `get_extension` on either side: see [`host_ext`], [`text_ext`] and [`plugin_ext`].
+//! `get_extension` on either side: see [`host_ext`], [`safety_ext`], [`text_ext`] and
+//! [`plugin_ext`].
 //!
 //! **No type here ever changes**, not even by an appended field. New abilities are new extensions.
 //!
@@ -22,6 +23,7 @@ pub mod host_ext;
 pub mod layout;
 mod plugin;
 pub mod plugin_ext;
+pub mod safety_ext;
 mod setup;
 pub mod text_ext;
 

@@ -8,12 +8,13 @@ use std::path::Path;
 use std::ptr::NonNull;
 
 use robot_broker_abi::plugin_ext::About;
+use robot_broker_abi::safety_ext::Stop;
 use robot_broker_abi::{self as abi, Bytes, Extension, host_ext};
 use robot_broker_text::Problem;
 
-use crate::cell::Instance;
+use crate::plugin_host::PluginObject;
 use crate::settings::Settings;
-use crate::{Cell, Description, Endpoint, MessageType, Port, is_name, log};
+use crate::{Description, Endpoint, MessageType, PluginHost, Port, StopRole, is_name, log};
 
 const MAX_PORTS: usize = 4096;
 
@@ -68,13 +69,13 @@ impl Code {
     }
 
     /// Creates an instance, which has done nothing yet. The problems' spans are in the config.
-    pub fn create(self, recipe: Recipe<'_>) -> Result<Cell, Vec<Problem>> {
+    pub fn create(self, recipe: Recipe<'_>) -> Result<PluginHost, Vec<Problem>> {
         let counters = vec!["publish_refused".to_owned()];
         let mut draft = Draft {
             description: Description { counters, ..Description::default() },
             problems: Vec::new(),
             find_type: recipe.find_type,
-            lent: Vec::new(),
+            held: Vec::new(),
             settings: Settings::new(recipe.config),
         };
         let setup = abi::Setup {
@@ -89,12 +90,12 @@ impl Code {
         // SAFETY: `setup` and all that it points at outlive the call.
         let pointer = log::speaking_as(recipe.instance, || unsafe { (self.0.create)(&setup) });
         let instance =
-            NonNull::new(pointer).map(|pointer| Instance::new(self, pointer, recipe.instance));
+            NonNull::new(pointer).map(|pointer| PluginObject::new(self, pointer, recipe.instance));
         draft.check_ports();
         draft.problems.extend(draft.settings.problems(instance.is_some()));
         match instance {
             Some(instance) if draft.problems.is_empty() => {
-                Ok(Cell::new(instance, draft.description, recipe.serial))
+                Ok(PluginHost::new(instance, draft.description, recipe.serial))
             }
             None if draft.problems.is_empty() => Err(vec![Problem::new(
                 0..0,
@@ -111,7 +112,7 @@ pub(crate) struct Draft<'a> {
     problems: Vec<Problem>,
     find_type: &'a mut dyn FnMut(&str) -> Option<Vec<u8>>,
     /// Descriptors that the plugin may still be looking at.
-    lent: Vec<Vec<u8>>,
+    held: Vec<Vec<u8>>,
     pub settings: Settings<'a>,
 }
 
@@ -171,7 +172,7 @@ unsafe extern "C" fn add_port(setup: *const abi::Setup, port: *const abi::Port) 
     let message_type =
         (!type_name.is_empty()).then_some(MessageType { name: type_name, descriptor });
     let reply = (!reply.is_empty()).then_some(reply);
-    draft.description.ports.push(Port { name, flags: port.flags, message_type, reply });
+    draft.description.ports.push(Port { name, flags: port.flags, message_type, reply, stop: None });
     draft.description.ports.len() as u32 - 1
 }
 
@@ -186,8 +187,8 @@ pub(crate) unsafe extern "C" fn find_type(setup: *const abi::Setup, name: Bytes)
     // SAFETY: the ABI keeps the arguments valid for this call.
     let (draft, name) = unsafe { (draft(setup), name.as_text()) };
     let Some(descriptor) = (draft.find_type)(&name) else { return Bytes::EMPTY };
-    draft.lent.push(descriptor);
-    Bytes::new(&draft.lent[draft.lent.len() - 1])
+    draft.held.push(descriptor);
+    Bytes::new(&draft.held[draft.held.len() - 1])
 }
 
 pub(crate) unsafe extern "C" fn declare_timer(setup: *const abi::Setup, name: Bytes) -> u32 {
@@ -215,6 +216,46 @@ pub(crate) unsafe extern "C" fn declare_endpoint(
             span: span.into(),
         });
     }
+}
+
+pub(crate) unsafe extern "C" fn declare_stop_role(
+    setup: *const abi::Setup,
+    port: u32,
+    role: u32,
+    message: Bytes,
+) {
+    // SAFETY: the ABI keeps the arguments valid for this call.
+    let (draft, message) = unsafe { (draft(setup), message.as_slice()) };
+    let declared = match draft.description.ports.get_mut(port as usize) {
+        Some(port) => stop_role(port, role, message).map(|role| port.stop = Some(role)),
+        None => {
+            Err(format!("the plugin gave port {port}, which it does not have, a part in the stop"))
+        }
+    };
+    draft.problems.extend(declared.err().map(|why| Problem::new(0..0, why, "mend the plugin")));
+}
+
+/// A mistake here refuses the instance, since its author believes that the stop binds the port.
+fn stop_role(port: &Port, role: u32, message: &[u8]) -> Result<StopRole, String> {
+    let type_name = port.message_type.as_ref().map(|of| of.name.as_str());
+    let found = match (role, port.is_output()) {
+        (Stop::SEND, false) if type_name.is_some() && message.len() <= abi::MAX_MESSAGE_BYTES => {
+            StopRole::Motion(Some(message.to_vec()))
+        }
+        (Stop::HOLD, false) => StopRole::Motion(None),
+        (Stop::STOP_INPUT, false) => StopRole::StopInput,
+        (Stop::RELEASE_INPUT, false) => StopRole::ReleaseInput,
+        (Stop::STOPPED_OUTPUT, true) if type_name == Some("std_msgs.Bool") => {
+            StopRole::StoppedOutput
+        }
+        _ => {
+            let name = &port.name;
+            return Err(format!(
+                "the direction or type of `{name}` does not fit its part in the stop"
+            ));
+        }
+    };
+    Ok(found)
 }
 
 fn index_of(names: &mut Vec<String>, name: &str) -> u32 {

@@ -34,6 +34,21 @@ pub struct Port {
     pub message_type: Option<MessageType>,
     /// On a request input, the output that carries the replies.
     pub reply: Option<String>,
+    /// Its part in the stop, if its plugin gave it one.
+    pub stop: Option<StopRole>,
+}
+
+/// What a port has to do with the stop: see [`robot_broker_abi::safety_ext::Stop`].
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum StopRole {
+    /// A motion input, with the encoded message that it gets at the stop, if any.
+    Motion(Option<Vec<u8>>),
+    /// An input that stands for `broker.stop`.
+    StopInput,
+    /// An input that stands for `broker.release`.
+    ReleaseInput,
+    /// An output that stands for `broker.stopped`.
+    StoppedOutput,
 }
 
 impl Port {

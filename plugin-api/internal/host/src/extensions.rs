@@ -6,10 +6,11 @@ use std::ffi::c_void;
 use std::ptr::from_ref;
 
 use robot_broker_abi::host_ext::{Checkpoint, Descriptors, Endpoints, Health, Log, Timers, Types};
+use robot_broker_abi::safety_ext::{Arrival, Calls, Stop};
 use robot_broker_abi::text_ext::{Config, Json};
 use robot_broker_abi::{Bytes, Extension};
 
-use crate::cell::{calls, json};
+use crate::plugin_host::{calls, json};
 use crate::{describe, log, settings};
 
 static LOG: Log = Log { write: log::write, max_level: log::max_level };
@@ -43,6 +44,17 @@ static HEALTH: Health = Health {
 
 static CHECKPOINT: Checkpoint = Checkpoint { store: calls::checkpoint };
 
+static STOP: Stop = Stop {
+    declare: describe::declare_stop_role,
+    is_latched: calls::is_latched,
+    latch: calls::latch,
+};
+
+static ARRIVAL: Arrival =
+    Arrival { last_empty_ns: calls::last_empty_ns, publish: calls::publish_at };
+
+static CALLS: Calls = Calls { is_abandoned: calls::is_abandoned };
+
 pub(crate) unsafe extern "C" fn get(name: Bytes) -> *const c_void {
     // SAFETY: the name lives until this returns.
     match &*unsafe { name.as_text() } {
@@ -53,6 +65,9 @@ pub(crate) unsafe extern "C" fn get(name: Bytes) -> *const c_void {
         Types::NAME => from_ref(&TYPES).cast(),
         Health::NAME => from_ref(&HEALTH).cast(),
         Checkpoint::NAME => from_ref(&CHECKPOINT).cast(),
+        Stop::NAME => from_ref(&STOP).cast(),
+        Arrival::NAME => from_ref(&ARRIVAL).cast(),
+        Calls::NAME => from_ref(&CALLS).cast(),
         Config::NAME => from_ref(&settings::CONFIG).cast(),
         Json::NAME => from_ref(&json::JSON).cast(),
         _ => std::ptr::null(),

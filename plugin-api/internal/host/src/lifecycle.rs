@@ -1,5 +1,7 @@
-//! What a supervisor and a [`Cell`](crate::Cell) say to each other, directly or over a link.
+//! What a supervisor and a [`PluginHost`](crate::PluginHost) say to each other, directly or over a link.
 
+use std::collections::VecDeque;
+use std::ops::RangeInclusive;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
@@ -7,11 +9,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::Time;
 
-/// An order to a cell.
+/// What a plugin host is to do.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Command {
     /// Start the instance, holding back its effects. Answered by `Started` or `Refused`.
-    Start(Handover),
+    Start(Inheritance),
     /// Release those effects and run.
     Activate,
     /// Quiesce and stand still. Answered by `Held` with the same ticket.
@@ -23,15 +25,21 @@ pub enum Command {
     },
     /// Run again after a hold, finished or not.
     Resume,
-    /// Say last words. Answered by `Stopped`.
-    Stop,
+    /// Run the plugin's `stop` callback, since the instance is leaving. Answered by `ShutDown`.
+    ShutDown,
+    /// The stop is latched. The instance is told, and given these messages, as soon as it runs.
+    Latch(Vec<StopMessage>),
+    /// The stop is released.
+    Release,
+    /// The callers that made these calls are gone.
+    Abandon(AbandonedCalls),
     /// A port's peers have changed.
     Peers(u32, Peers),
     /// An output may have room.
     Room(u32),
 }
 
-/// News from a cell.
+/// News from a plugin host.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Report {
     /// The start succeeded.
@@ -45,8 +53,10 @@ pub enum Report {
     },
     /// It stands still. An error means that it has no usable snapshot, but can resume.
     Held(u64, Result<Snapshot, String>),
-    /// It has said its last words.
-    Stopped,
+    /// Its `stop` callback has run.
+    ShutDown,
+    /// It latches the stop, for this reason.
+    Latch(String),
     /// It has failed, and does nothing more.
     Faulted(String),
     /// Hold this descriptor, in place of any other of its name.
@@ -59,7 +69,7 @@ pub enum Report {
 
 /// What an instance starts from.
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub struct Handover {
+pub struct Inheritance {
     /// What the last instance left.
     pub snapshot: Snapshot,
     /// Whether the snapshot was taken just now, as opposed to being a checkpoint.
@@ -68,6 +78,8 @@ pub struct Handover {
     pub descriptors: Vec<Descriptor>,
     /// Outputs with `Backpressure` routes, and how many messages the start may publish on each.
     pub room: Vec<(u32, u32)>,
+    /// Since when data may have waited in descriptors that the snapshot does not name. `None` is now.
+    pub unread_since: Option<Time>,
 }
 
 /// An instance between two callbacks.
@@ -79,6 +91,10 @@ pub struct Snapshot {
     pub timers: Vec<(String, Timer)>,
     /// The outputs that wait for room.
     pub waiting: Vec<String>,
+    /// The last time that each descriptor was seen empty.
+    pub last_empty: Vec<(String, Time)>,
+    /// Its latest call id. A successor counts on from there, so that they stay one caller.
+    pub last_call: Option<u64>,
 }
 
 /// A plugin's versioned bytes.
@@ -89,6 +105,53 @@ pub struct State {
     /// The bytes.
     #[serde(with = "serde_bytes")]
     pub bytes: Vec<u8>,
+}
+
+/// What a motion input gets at the stop.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StopMessage {
+    /// The input.
+    pub port: u32,
+    /// The encoded message.
+    pub payload: Vec<u8>,
+}
+
+/// The ids of the latest calls whose callers are gone.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct AbandonedCalls(VecDeque<RangeInclusive<u64>>);
+
+impl AbandonedCalls {
+    /// How many callers are remembered. A call need only be known until its callee has heard.
+    const REMEMBERED: usize = 1024;
+    /// How many low bits of a call id count the calls of one caller.
+    pub const COUNT_BITS: u32 = 40;
+
+    /// One call.
+    pub fn one(call: u64) -> Self {
+        Self([call..=call].into())
+    }
+
+    /// Every call of the caller that has the number `serial`.
+    pub fn all_of(serial: u32) -> Self {
+        let first = u64::from(serial) << Self::COUNT_BITS;
+        Self([first..=first | ((1 << Self::COUNT_BITS) - 1)].into())
+    }
+
+    /// Adds `more`, and forgets the oldest beyond the limit.
+    pub fn extend(&mut self, more: Self) {
+        self.0.extend(more.0);
+        self.0.drain(..self.0.len().saturating_sub(Self::REMEMBERED));
+    }
+
+    /// Whether `call` is one of them.
+    pub fn contains(&self, call: u64) -> bool {
+        self.0.iter().any(|calls| calls.contains(&call))
+    }
+
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
 }
 
 /// A timer that is set.

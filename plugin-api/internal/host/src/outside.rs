@@ -2,9 +2,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::{MessageType, Report, Time};
 
-/// All that a [`Cell`](crate::Cell) can reach: the router, a link to it, or a test.
+/// All that a [`PluginHost`](crate::PluginHost) can reach: the router, a link to it, or a test.
 ///
-/// The cell has checked every index, and that each port has the right direction.
+/// The plugin host has checked every index, and that each port has the right direction.
 pub trait Outside {
     /// Takes a message, or returns false because a `Backpressure` route is full. After false, the
     /// cell must get [`Command::Room`](crate::Command::Room) once there may be room.

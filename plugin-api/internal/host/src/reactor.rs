@@ -1,3 +1,6 @@
+//! Owns the poll and the deadlines of one loop. The main loop, each worker and the test host have
+//! one each.
+
 use std::collections::BTreeSet;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
@@ -16,6 +19,8 @@ use crate::{Clock, Time};
 /// The timerfd's token, which no [`Owner`] is large enough to have.
 const ALARM: Token = Token(usize::MAX);
 const EVENTS_PER_TURN: usize = 256;
+/// A wait that took this long has slept, so at some time in it nothing was ready.
+const SLEEP: Duration = Duration::from_millis(1);
 
 /// Whom a [`Wakeup`] is for. Keep the numbers small: they index a vector.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -45,6 +50,14 @@ pub struct Reactor {
     armed: Option<Time>,
     /// When the last wait ended.
     woken: Time,
+    /// A *look* is a wait that reported all that was ready. This counts those before the last wait,
+    looks_before: u64,
+    /// and this counts the last wait too.
+    looks: u64,
+    /// A time at or before the latest look.
+    looked_at: Time,
+    /// What the last wait reported became ready after this time.
+    last_empty: Time,
     deadlines: BTreeSet<(Time, Owner)>,
     scheduled: Vec<Option<Time>>,
     posted: Vec<(Owner, Wakeup)>,
@@ -56,6 +69,7 @@ impl Reactor {
         let poll = Poll::new()?;
         let alarm = timerfd_create(TimerfdClockId::Monotonic, TimerfdFlags::CLOEXEC)?;
         poll.registry().register(&mut SourceFd(&alarm.as_raw_fd()), ALARM, Interest::READABLE)?;
+        let now = clock.now();
         Ok(Self {
             poll,
             events: Events::with_capacity(EVENTS_PER_TURN),
@@ -63,6 +77,10 @@ impl Reactor {
             alarm,
             armed: None,
             woken: Time(0),
+            looks_before: 0,
+            looks: 0,
+            looked_at: now,
+            last_empty: now,
             deadlines: BTreeSet::new(),
             scheduled: Vec::new(),
             posted: Vec::new(),
@@ -117,6 +135,33 @@ impl Reactor {
         }
     }
 
+    /// The last time that a watched descriptor was seen empty, if its reader has drained it
+    /// whenever it was reported.
+    #[inline]
+    pub fn last_empty(&self) -> Time {
+        self.last_empty
+    }
+
+    /// How many waits have reported all that was ready.
+    #[inline]
+    pub fn looks(&self) -> u64 {
+        self.looks
+    }
+
+    /// Whether the last wait may report what was left unread when [`Reactor::looks`] was `then`.
+    #[inline]
+    pub fn may_report(&self, then: u64) -> bool {
+        self.looks_before <= then
+    }
+
+    /// Moves a virtual clock on to `time`, as if the loop had slept with nothing ready.
+    pub fn sleep_until(&mut self, time: Time) {
+        self.clock.advance_to(time);
+        if let Clock::Virtual(_) = self.clock {
+            (self.woken, self.looked_at) = (self.clock.now(), self.clock.now());
+        }
+    }
+
     /// The earliest deadline.
     pub fn next_deadline(&self) -> Option<Time> {
         self.deadlines.first().map(|(time, _)| *time)
@@ -139,11 +184,15 @@ impl Reactor {
                 Clock::Virtual(_) => {}
             }
         }
-        match self.poll.poll(&mut self.events, patience) {
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            other => other?,
-        }
+        let began = self.clock.now();
+        // A process that was frozen in the wait is interrupted when it continues: see signal(7).
+        let interrupted = match self.poll.poll(&mut self.events, patience) {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => true,
+            other => other.map(|()| false)?,
+        };
+        let mut count = 0;
         for event in &self.events {
+            count += 1;
             if event.token() == ALARM {
                 self.armed = None;
                 continue;
@@ -153,7 +202,14 @@ impl Reactor {
         }
         wakeups.append(&mut self.posted);
         let now = self.clock.now();
-        self.woken = now;
+        (self.woken, self.looks_before, self.last_empty) = (now, self.looks, self.looked_at);
+        if !interrupted && count < EVENTS_PER_TURN {
+            if patience != Some(Duration::ZERO) && now > began + SLEEP {
+                // Waking later than a deadline means that the thread was kept from running.
+                self.last_empty = self.next_deadline().map_or(now, |next| next.clamp(began, now));
+            }
+            (self.looks, self.looked_at) = (self.looks + 1, self.last_empty.max(began));
+        }
         while let Some(&(_, owner)) = self.deadlines.first().filter(|(time, _)| *time <= now) {
             self.deadlines.pop_first();
             self.scheduled[owner.0 as usize] = None;

@@ -13,7 +13,7 @@ use robot_broker_text::{Node, Problem, suggest};
 use serde::de::DeserializeOwned;
 
 use crate::describe::draft;
-use crate::lent::Lent;
+use crate::held_bytes::HeldBytes;
 
 pub(crate) static CONFIG: Config =
     Config { flag: get::<bool>, integer: get::<i64>, number: get::<f64>, text, length, key, span };
@@ -22,7 +22,7 @@ pub(crate) struct Settings<'a> {
     root: Node<'a>,
     asked: BTreeSet<String>,
     problems: Vec<Problem>,
-    lent: Lent,
+    held: HeldBytes,
 }
 
 fn unwrapped(node: Node<'_>) -> Node<'_> {
@@ -77,7 +77,7 @@ fn unknown(node: Node<'_>, asked: &[&str], problems: &mut Vec<Problem>) {
 impl<'a> Settings<'a> {
     pub fn new(config: &'a str) -> Self {
         let root = Node::root(config);
-        Self { root, asked: BTreeSet::new(), problems: Vec::new(), lent: Lent::default() }
+        Self { root, asked: BTreeSet::new(), problems: Vec::new(), held: HeldBytes::default() }
     }
 
     /// A plugin that gave up early has not asked for everything that it knows.
@@ -118,7 +118,7 @@ unsafe extern "C" fn text(setup: *const Setup, path: Bytes, out: *mut Bytes) -> 
     let is_name = node.text().starts_with(char::is_uppercase) && node.opening().is_none();
     let text = if is_name { Some(node.text().to_owned()) } else { settings.parse::<String>(node) };
     // SAFETY: likewise.
-    text.map(|text| unsafe { out.write(settings.lent.lend(text)) }).is_some()
+    text.map(|text| unsafe { out.write(settings.held.hold(text)) }).is_some()
 }
 
 unsafe extern "C" fn length(setup: *const Setup, path: Bytes) -> usize {
@@ -136,7 +136,7 @@ unsafe extern "C" fn key(setup: *const Setup, path: Bytes, index: usize) -> Byte
     // SAFETY: the ABI's contract.
     let (settings, path) = unsafe { (&mut draft(setup).settings, path.as_text()) };
     let entry = settings.ask(&path).and_then(|node| entries(node).into_iter().nth(index));
-    entry.map_or(Bytes::EMPTY, |(name, ..)| settings.lent.lend(name))
+    entry.map_or(Bytes::EMPTY, |(name, ..)| settings.held.hold(name))
 }
 
 unsafe extern "C" fn span(setup: *const Setup, path: Bytes) -> Span {

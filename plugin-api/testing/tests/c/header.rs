@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use abi_stable::type_layout::{TLData, TLField, TLPrimitive, TypeLayout};
 use robot_broker_abi::host_ext::{Descriptors, Endpoint, Health};
 use robot_broker_abi::layout::PARTS;
+use robot_broker_abi::safety_ext::Stop;
 use robot_broker_abi::{self as abi, EventKind, Port, Published, StateKind, Status};
 
 const HEADER: &str = include_str!("../../../include/robot_broker.h");
@@ -92,7 +93,8 @@ fn the_header_has_the_rust_layout() {
         "RB_ENDPOINT_" Endpoint plain: TCP LISTEN BIND FOREIGN;
         "RB_HEALTH_" Health plain: OK WARNING UNHEALTHY;
         "RB_PUBLISHED_" Published (|p: Published| p.0): OK FULL TOO_LARGE;
-        "RB_EVENT_" EventKind (|k: EventKind| k.0): READY TIMER ROOM FLUSH WAKE PEERS STOP;
+        "RB_EVENT_" EventKind (|k: EventKind| k.0): READY TIMER ROOM FLUSH WAKE PEERS STOP LATCH ABANDONED;
+        "RB_STOP_" Stop plain: SEND HOLD STOP_INPUT RELEASE_INPUT STOPPED_OUTPUT;
         "RB_" Status (|s: Status| s.0): OK FAILED PENDING STATE_REFUSED;
         "RB_STATE_" StateKind (|k: StateKind| k.0): LIVE CHECKPOINT;
     };

@@ -98,7 +98,8 @@ fn metrics_and_health_follow_the_status() {
     };
     let route =
         RouteStatus { from: "a.x".into(), to: "b.y".into(), dropped: 2, ..Default::default() };
-    let mut status = Status { uptime_ns: 1_500_000_000, plugins: vec![arm], routes: vec![route] };
+    let mut status =
+        Status { uptime_ns: 1_500_000_000, plugins: vec![arm], routes: vec![route], stop: None };
     host.send("status", &status);
     assert_eq!(code(&get(&mut host, "/healthz")), "200");
     let metrics = get(&mut host, "/metrics");

@@ -7,7 +7,7 @@ use std::time::Instant;
 use rig::{Series, Target, report};
 use robot_broker_can::{Crc, Format, Id, view};
 use robot_broker_host::{
-    Clock, Code, Command, Delivery, Env, Handover, Outside, Owner, Reactor, Recipe, Report, Source,
+    Clock, Code, Command, Delivery, Env, Inheritance, Outside, Owner, Reactor, Recipe, Report, Source,
     Time,
 };
 use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
@@ -87,7 +87,7 @@ fn measure(what: &str, crc: Crc, content: &[u8]) {
     let (mut reactor, mut sink) = (Reactor::new(Clock::new_virtual()).unwrap(), Sink::default());
     let now = reactor.clock().now();
     let env = &mut Env { reactor: &mut reactor, owner: Owner(0), outside: &mut sink, now };
-    cell.command(env, Command::Start(Handover::default()));
+    cell.command(env, Command::Start(Inheritance::default()));
     cell.command(env, Command::Activate);
 
     let frames = traffic(crc, content);

@@ -2,16 +2,16 @@ use robot_broker_abi::Bytes;
 
 /// Owns the bytes that a plugin has been given to look at.
 #[derive(Default)]
-pub(crate) struct Lent(Vec<Vec<u8>>);
+pub(crate) struct HeldBytes(Vec<Vec<u8>>);
 
-impl Lent {
+impl HeldBytes {
     /// The bytes stay where they are until this is cleared or dropped. A NUL follows them, for C.
-    pub fn lend(&mut self, bytes: impl Into<Vec<u8>>) -> Bytes {
+    pub fn hold(&mut self, bytes: impl Into<Vec<u8>>) -> Bytes {
         let mut bytes = bytes.into();
         bytes.push(0);
-        let lent = Bytes { ptr: bytes.as_ptr(), len: bytes.len() - 1 };
+        let held = Bytes { ptr: bytes.as_ptr(), len: bytes.len() - 1 };
         self.0.push(bytes);
-        lent
+        held
     }
 
     pub fn clear(&mut self) {

@@ -13,7 +13,7 @@ use robot_broker_reflect::{MessageDescriptor, describe, from_json, to_json};
 use serde_json::{Value, json};
 
 use super::calls::{Call, current};
-use crate::lent::Lent;
+use crate::held_bytes::HeldBytes;
 
 pub(crate) static JSON: Json =
     Json { decode, encode, number, text, set_number, set_text, set_json, error };
@@ -24,21 +24,21 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 pub(super) struct Converter {
     /// By port, and for an input of any type by source too.
     types: HashMap<(u32, u32), MessageDescriptor>,
-    lent: Lent,
+    held: HeldBytes,
     error: String,
 }
 
 impl Converter {
     /// Ends a callback.
     pub fn release(&mut self) {
-        self.lent.clear();
+        self.held.clear();
     }
 }
 
 impl Call<'_> {
-    fn lend_bytes(&mut self, bytes: impl Into<Vec<u8>>) -> Bytes {
+    fn hold_bytes(&mut self, bytes: impl Into<Vec<u8>>) -> Bytes {
         self.inner.ends_run = true;
-        self.inner.converter.get_or_insert_default().lent.lend(bytes)
+        self.inner.converter.get_or_insert_default().held.hold(bytes)
     }
 
     fn message_type(&mut self, port: u32) -> Result<&MessageDescriptor> {
@@ -46,7 +46,7 @@ impl Call<'_> {
         let (source, message_type) = match &declared.message_type {
             Some(message_type) => (abi::NONE, message_type),
             None => {
-                let source = self.env.outside.source(self.source);
+                let source = self.inner.stop.source_or(self.env.outside.source(self.source));
                 (self.source, &source.ok_or("the port has no type of its own")?.message_type)
             }
         };
@@ -117,7 +117,7 @@ unsafe extern "C" fn decode(host: *const Host, port: u32, payload: Bytes, out: *
     unsafe {
         attempt(host, out, |call| {
             let json = to_json(call.message_type(port)?, payload.as_slice())?;
-            Ok(call.lend_bytes(json.to_string()))
+            Ok(call.hold_bytes(json.to_string()))
         })
     }
 }
@@ -128,7 +128,7 @@ unsafe extern "C" fn encode(host: *const Host, port: u32, json: Bytes, out: *mut
         attempt(host, out, |call| {
             let payload =
                 from_json(call.message_type(port)?, &serde_json::from_slice(json.as_slice())?)?;
-            Ok(call.lend_bytes(payload))
+            Ok(call.hold_bytes(payload))
         })
     }
 }
@@ -151,8 +151,8 @@ unsafe extern "C" fn text(host: *const Host, json: Bytes, path: Bytes, out: *mut
     unsafe {
         attempt(host, out, |call| {
             Ok(match field(json.as_slice(), &path.as_text())? {
-                Some(Value::String(text)) => call.lend_bytes(text),
-                Some(other) => call.lend_bytes(other.to_string()),
+                Some(Value::String(text)) => call.hold_bytes(text),
+                Some(other) => call.hold_bytes(other.to_string()),
                 None => *out,
             })
         })
@@ -165,7 +165,7 @@ unsafe fn set(host: *const Host, json: *mut Bytes, path: Bytes, value: Result<Va
     // SAFETY: promised by the caller.
     unsafe {
         attempt(host, json, |call| {
-            Ok(call.lend_bytes(with_field((*json).as_slice(), &path.as_text(), value?)?))
+            Ok(call.hold_bytes(with_field((*json).as_slice(), &path.as_text(), value?)?))
         })
     }
 }
@@ -209,5 +209,5 @@ unsafe extern "C" fn set_json(
 unsafe extern "C" fn error(host: *const Host) -> Bytes {
     // SAFETY: the ABI's contract.
     let converter = unsafe { current(host) }.inner.converter.get_or_insert_default();
-    converter.lent.lend(converter.error.clone())
+    converter.held.hold(converter.error.clone())
 }

@@ -1,6 +1,6 @@
 //! The functions that a plugin calls during a callback.
 //!
-//! Each `unsafe` block rests on the ABI's contract: `host` is the one being lent by [`Call::lend`]
+//! Each `unsafe` block rests on the ABI's contract: `host` is the one being lent by [`Call::with_host`]
 //! on this thread, and the other arguments are valid until the function returns.
 
 #![allow(unsafe_code)]
@@ -14,7 +14,8 @@ use super::{Env, Inner};
 use crate::log::printable;
 use crate::{Health, Report, Time, Timer};
 
-const MAX_TEXT_CHARS: usize = 1000;
+/// The longest reason or health text that is kept.
+pub const MAX_TEXT_CHARS: usize = 1000;
 /// The index of the host's own counter.
 const PUBLISH_REFUSED: u32 = 0;
 
@@ -28,10 +29,18 @@ pub(super) struct Call<'a> {
 
 impl Call<'_> {
     #[inline]
-    pub fn lend<R>(mut self, callback: impl FnOnce(&Host) -> R) -> R {
+    pub fn with_host<R>(mut self, callback: impl FnOnce(&Host) -> R) -> R {
         let now_ns = self.env.now.0;
         let context = (&raw mut self).cast();
         callback(&Host { context, now_ns, publish, room, pause, new_call, finish, explain })
+    }
+
+    #[inline]
+    fn publish(&mut self, port: u32, time: Time, id: u64, payload: &[u8]) -> Published {
+        let taken = self.is_port(port, true)
+            && payload.len() <= abi::MAX_MESSAGE_BYTES
+            && self.env.outside.publish(port, time, id, payload);
+        if taken { Published::OK } else { refuse(self, port, payload.len()) }
     }
 
     #[inline]
@@ -63,7 +72,8 @@ impl Call<'_> {
 
     #[cold]
     fn unknown(&mut self, kind: &str, index: u32) {
-        self.inner.condemn(format!("the plugin used {kind} {index}, which it does not have"));
+        self.inner
+            .fail_after_callback(format!("the plugin used {kind} {index}, which it does not have"));
     }
 
     fn timer(&mut self, id: u32) -> Option<&mut Option<Timer>> {
@@ -79,7 +89,7 @@ impl Call<'_> {
 }
 
 /// # Safety
-/// `host` is being lent by [`Call::lend`] on this thread.
+/// `host` is being lent by [`Call::with_host`] on this thread.
 #[inline]
 pub(super) unsafe fn current<'a>(host: *const Host) -> &'a mut Call<'a> {
     // SAFETY: its context is the call, which nothing else touches while the plugin runs.
@@ -94,10 +104,19 @@ fn set_errno(error: &io::Error) {
 unsafe extern "C" fn publish(host: *const Host, port: u32, id: u64, payload: Bytes) -> Published {
     // SAFETY: the ABI's contract.
     let (call, payload) = unsafe { (current(host), payload.as_slice()) };
-    let taken = call.is_port(port, true)
-        && payload.len() <= abi::MAX_MESSAGE_BYTES
-        && call.env.outside.publish(port, call.env.now, id, payload);
-    if taken { Published::OK } else { refuse(call, port, payload.len()) }
+    call.publish(port, call.env.now, id, payload)
+}
+
+pub(crate) unsafe extern "C" fn publish_at(
+    host: *const Host,
+    port: u32,
+    id: u64,
+    time_ns: u64,
+    payload: Bytes,
+) -> Published {
+    // SAFETY: the ABI's contract.
+    let (call, payload) = unsafe { (current(host), payload.as_slice()) };
+    call.publish(port, call.env.now.min(Time(time_ns)), id, payload)
 }
 
 #[cold]
@@ -241,7 +260,8 @@ pub(crate) unsafe extern "C" fn waker(host: *const Host) -> i32 {
 pub(crate) unsafe extern "C" fn source(host: *const Host, out: *mut host_ext::Source) -> bool {
     // SAFETY: the ABI's contract.
     let (call, out) = unsafe { (current(host), &mut *out) };
-    let Some(source) = call.env.outside.source(call.source) else { return false };
+    let source = call.inner.stop.source_or(call.env.outside.source(call.source));
+    let Some(source) = source else { return false };
     out.port = source.port.as_str().into();
     out.type_name = source.message_type.name.as_str().into();
     out.descriptor = Bytes::new(&source.message_type.descriptor);
@@ -273,9 +293,34 @@ pub(crate) unsafe extern "C" fn checkpoint(host: *const Host, version: u32, byte
     let (call, bytes) = unsafe { (current(host), bytes.as_slice()) };
     if bytes.len() > abi::MAX_CHECKPOINT_BYTES {
         let (size, limit) = (bytes.len(), abi::MAX_CHECKPOINT_BYTES >> 20);
-        return call
-            .inner
-            .condemn(format!("its checkpoint has {size} bytes, and the limit is {limit} MiB"));
+        return call.inner.fail_after_callback(format!(
+            "its checkpoint has {size} bytes, and the limit is {limit} MiB"
+        ));
     }
     call.env.outside.checkpoint(version, bytes);
+}
+
+pub(crate) unsafe extern "C" fn is_latched(host: *const Host) -> bool {
+    // SAFETY: the ABI's contract.
+    let stop = &unsafe { current(host) }.inner.stop;
+    stop.latched || stop.told
+}
+
+pub(crate) unsafe extern "C" fn latch(host: *const Host, reason: Bytes) {
+    // SAFETY: the ABI's contract.
+    let (call, reason) = unsafe { (current(host), reason.as_text()) };
+    call.inner.ends_run = true;
+    call.env.outside.report(Report::Latch(printable(&reason, MAX_TEXT_CHARS)));
+}
+
+pub(crate) unsafe extern "C" fn last_empty_ns(host: *const Host, id: u32) -> u64 {
+    // SAFETY: the ABI's contract.
+    let call = unsafe { current(host) };
+    let time = call.inner.slots.last_empty(call.env.reactor, id);
+    call.known(time, "descriptor", id).unwrap_or_default().0
+}
+
+pub(crate) unsafe extern "C" fn is_abandoned(host: *const Host, id: u64) -> bool {
+    // SAFETY: the ABI's contract.
+    unsafe { current(host) }.inner.abandoned.contains(id)
 }

@@ -1,24 +1,28 @@
-//! One instance and its life cycle.
+//! Owns one plugin object, with its timers and descriptors, and takes it through its life cycle.
+//! An execution calls it, on the main loop, on a thread or in a child; so does the test host.
 
 pub(crate) mod calls;
 mod descriptors;
-mod instance;
 pub(crate) mod json;
+mod object;
 mod staging;
+mod stop;
 
 use robot_broker_abi::host_ext::Descriptors;
 use robot_broker_abi::{self as abi, EventKind, Status};
 
 use self::calls::Call;
+pub use self::descriptors::MAX_DESCRIPTORS;
 use self::descriptors::{Slots, WAKER};
-pub(crate) use self::instance::Instance;
+pub(crate) use self::object::PluginObject;
 use self::staging::Staging;
+use self::stop::StopNews;
 use crate::{
-    Command, Delivery, Description, Handover, Health, Outside, Owner, Peers, Reactor, Report,
-    Snapshot, Time, Timer, Wakeup,
+    AbandonedCalls, Command, Delivery, Description, Health, Inheritance, Outside, Owner, Peers,
+    Reactor, Report, Snapshot, StopMessage, Time, Timer, Wakeup,
 };
 
-/// Where and when a cell is being driven.
+/// Where and when a plugin host is being driven.
 pub struct Env<'a> {
     /// The loop that it waits in.
     pub reactor: &'a mut Reactor,
@@ -43,11 +47,11 @@ enum Phase {
 
 /// One plugin instance, with its timers and descriptors.
 ///
-/// Call [`Cell::detach`] before it leaves its loop. Dropping it destroys the instance, which may
+/// Call [`PluginHost::detach`] before it leaves its loop. Dropping it destroys the instance, which may
 /// block while the plugin joins its threads.
-pub struct Cell {
+pub struct PluginHost {
     // Declared first, so that it is destroyed while its descriptors are still open.
-    instance: Instance,
+    object: PluginObject,
     inner: Inner,
     /// Takes the place of the outside from the start until the activation.
     staging: Option<Staging>,
@@ -65,6 +69,10 @@ struct Inner {
     peers: Vec<(Peers, Peers)>,
     health: Health,
     last_call: u64,
+    stop: StopNews,
+    abandoned: AbandonedCalls,
+    /// Whether `abandoned` has grown since the plugin was last told.
+    newly_abandoned: bool,
     finished: bool,
     explanation: Option<String>,
     /// The plugin broke the ABI's contract, so it fails whatever it returns.
@@ -75,8 +83,8 @@ struct Inner {
     converter: Option<Box<json::Converter>>,
 }
 
-impl Cell {
-    pub(crate) fn new(instance: Instance, description: Description, serial: u32) -> Self {
+impl PluginHost {
+    pub(crate) fn new(object: PluginObject, description: Description, serial: u32) -> Self {
         let inner = Inner {
             phase: Phase::Created,
             timers: vec![None; description.timers.len()],
@@ -84,7 +92,10 @@ impl Cell {
             waiting: vec![false; description.ports.len()],
             peers: vec![Default::default(); description.ports.len()],
             health: Health::default(),
-            last_call: u64::from(serial) << 40,
+            last_call: u64::from(serial) << AbandonedCalls::COUNT_BITS,
+            stop: StopNews::default(),
+            abandoned: AbandonedCalls::default(),
+            newly_abandoned: false,
             finished: false,
             explanation: None,
             misuse: false,
@@ -92,7 +103,7 @@ impl Cell {
             converter: None,
             description,
         };
-        Self { instance, inner, staging: None }
+        Self { object, inner, staging: None }
     }
 
     /// What the instance declared.
@@ -125,8 +136,8 @@ impl Cell {
         debug_assert!(self.is_active());
         let mut given = 0;
         self.inner.ends_run = false;
-        self.call(env, source, |instance, host| {
-            instance.on_messages(host, messages.inspect(|_| given += 1))
+        self.call(env, source, |object, host| {
+            object.on_messages(host, messages.inspect(|_| given += 1))
         });
         given
     }
@@ -144,13 +155,15 @@ impl Cell {
                 if self.inner.phase == Phase::Starting || self.is_running() =>
             {
                 let event = abi::Event { kind: EventKind::WAKE, id: 0, a: 0, b: 0 };
-                self.call(env, abi::NONE, |instance, host| instance.on_event(host, &event));
+                self.call(env, abi::NONE, |object, host| object.on_event(host, &event));
                 self.advance(env);
             }
             Wakeup::Ready { slot, flags } => {
                 let flags = self.inner.slots.take_ready(slot, flags);
                 if flags & (Descriptors::READABLE | Descriptors::WRITABLE) != 0 {
+                    self.inner.slots.ready = Some(slot);
                     self.event(env, EventKind::READY, slot, flags, 0);
+                    self.inner.slots.ready = None;
                 }
             }
         }
@@ -159,7 +172,7 @@ impl Cell {
     /// Carries out a command. One that does not fit the moment is ignored.
     pub fn command(&mut self, env: &mut Env<'_>, command: Command) {
         match (command, self.inner.phase) {
-            (Command::Start(handover), Phase::Created) => self.start(env, handover),
+            (Command::Start(inheritance), Phase::Created) => self.start(env, inheritance),
             (Command::Activate, Phase::Started) => {
                 if let Some(staging) = self.staging.take() {
                     staging.release(env.outside);
@@ -168,26 +181,39 @@ impl Cell {
             }
             (Command::Hold { ticket, save }, Phase::Active) => {
                 self.inner.phase = Phase::Quiescing { ticket, save };
-                self.begin(env, |instance, host| instance.quiesce(host));
+                self.begin(env, |object, host| object.quiesce(host));
             }
             (Command::Resume, Phase::Quiescing { .. } | Phase::Held) => {
                 self.inner.phase = Phase::Active;
-                self.call(env, abi::NONE, |instance, host| instance.resume(host));
+                self.call(env, abi::NONE, |object, host| object.resume(host));
                 self.run(env);
             }
-            (Command::Stop, Phase::Active | Phase::Held) => {
+            (Command::ShutDown, Phase::Active | Phase::Held) => {
                 let result = self.inner.slots.mute_listeners(env.reactor, env.owner);
                 self.inner.require(result);
                 let event = abi::Event { kind: EventKind::STOP, id: 0, a: 0, b: 0 };
-                if self.call(env, abi::NONE, |instance, host| instance.on_event(host, &event))
+                if self.call(env, abi::NONE, |object, host| object.on_event(host, &event))
                     == Status::OK
                 {
-                    env.outside.report(Report::Stopped);
+                    env.outside.report(Report::ShutDown);
                 }
             }
             (Command::Peers(port, peers), _) => {
                 self.inner.peers[port as usize].0 = peers;
                 self.tell_peers(env, port);
+            }
+            (Command::Latch(messages), _) => {
+                (self.inner.stop.latched, self.inner.stop.owed) = (true, Some(messages));
+                self.tell_of_stop(env);
+            }
+            (Command::Release, _) => {
+                self.inner.stop.latched = false;
+                self.tell_of_stop(env);
+            }
+            (Command::Abandon(calls), _) => {
+                self.inner.abandoned.extend(calls);
+                self.inner.newly_abandoned = true;
+                self.tell_of_abandoned_calls(env);
             }
             (Command::Room(port), _) => self.offer_room(env, port),
             _ => {}
@@ -206,11 +232,13 @@ impl Cell {
         matches!(self.inner.phase, Phase::Active | Phase::Quiescing { .. })
     }
 
-    fn start(&mut self, env: &mut Env<'_>, handover: Handover) {
-        let Handover { snapshot, live, descriptors, room } = handover;
+    fn start(&mut self, env: &mut Env<'_>, inheritance: Inheritance) {
+        let Inheritance { snapshot, live, descriptors, room, unread_since } = inheritance;
         let inner = &mut self.inner;
         inner.phase = Phase::Starting;
-        inner.slots = Slots::inherit(descriptors);
+        inner.slots =
+            Slots::inherit(descriptors, &snapshot.last_empty, unread_since.unwrap_or(env.now));
+        inner.last_call = snapshot.last_call.unwrap_or(inner.last_call);
         for (name, timer) in inner.description.timers.iter().zip(&mut inner.timers) {
             *timer = snapshot.timers.iter().find(|(set, _)| set == name).map(|(_, timer)| *timer);
         }
@@ -218,11 +246,15 @@ impl Cell {
             *waiting = port.is_output() && snapshot.waiting.contains(&port.name);
         }
         self.staging = Some(Staging::new(room));
-        self.begin(env, |instance, host| instance.start(host, snapshot.state.as_ref(), live));
+        self.begin(env, |object, host| object.start(host, snapshot.state.as_ref(), live));
     }
 
     /// Makes a call that may go on off the loop.
-    fn begin(&mut self, env: &mut Env<'_>, callback: impl FnOnce(&Instance, &abi::Host) -> Status) {
+    fn begin(
+        &mut self,
+        env: &mut Env<'_>,
+        callback: impl FnOnce(&PluginObject, &abi::Host) -> Status,
+    ) {
         self.inner.finished = false;
         self.inner.finished |= self.call(env, abi::NONE, callback) == Status::OK;
         self.advance(env);
@@ -256,14 +288,16 @@ impl Cell {
 
     fn snapshot(&mut self, env: &mut Env<'_>) -> Result<Snapshot, String> {
         let mut state = Ok(None);
-        self.call(env, abi::NONE, |instance, host| instance.save(host, &mut state));
-        let Inner { description, timers, waiting, .. } = &self.inner;
+        self.call(env, abi::NONE, |object, host| object.save(host, &mut state));
+        let Inner { description, timers, waiting, slots, last_call, .. } = &self.inner;
         let timers = description.timers.iter().zip(timers);
         let waiting = description.ports.iter().zip(waiting).filter(|(_, waiting)| **waiting);
         Ok(Snapshot {
             state: state?,
             timers: timers.filter_map(|(name, timer)| Some((name.clone(), (*timer)?))).collect(),
             waiting: waiting.map(|(port, _)| port.name.clone()).collect(),
+            last_empty: slots.all_last_empty(env.reactor),
+            last_call: Some(*last_call),
         })
     }
 
@@ -277,10 +311,49 @@ impl Cell {
             self.inner.require(Err(error));
             return self.fail(env, Status::FAILED);
         }
+        self.tell_of_stop(env);
+        self.tell_of_abandoned_calls(env);
         self.schedule(env);
         for port in 0..self.inner.description.ports.len() as u32 {
             self.tell_peers(env, port);
             self.offer_room(env, port);
+        }
+    }
+
+    /// The messages go straight to the plugin, so no full queue or paused input can hold them up.
+    fn tell_of_stop(&mut self, env: &mut Env<'_>) {
+        if !self.is_active() {
+            return;
+        }
+        if let Some(messages) = self.inner.stop.owed.take() {
+            self.tell_of_latch(env, true);
+            for StopMessage { port, payload } in &messages {
+                if self.is_active() {
+                    let source = self.inner.stop.send_to(*port, &self.inner.description);
+                    let (port, time) = (*port, env.now);
+                    self.deliver(
+                        env,
+                        &Delivery { port, source, time, sequence: 1, call: 0, payload },
+                    );
+                    self.inner.stop.source = None;
+                }
+            }
+            if !messages.is_empty() {
+                self.flush(env);
+            }
+        }
+        self.tell_of_latch(env, self.inner.stop.latched);
+    }
+
+    fn tell_of_latch(&mut self, env: &mut Env<'_>, latched: bool) {
+        if std::mem::replace(&mut self.inner.stop.told, latched) != latched {
+            self.event(env, EventKind::LATCH, 0, latched.into(), 0);
+        }
+    }
+
+    fn tell_of_abandoned_calls(&mut self, env: &mut Env<'_>) {
+        if self.is_active() && std::mem::take(&mut self.inner.newly_abandoned) {
+            self.event(env, EventKind::ABANDONED, 0, 0, 0);
         }
     }
 
@@ -336,7 +409,7 @@ impl Cell {
     fn event(&mut self, env: &mut Env<'_>, kind: EventKind, id: u32, a: u32, b: u32) {
         if self.is_running() {
             let event = abi::Event { kind, id, a, b };
-            self.call(env, abi::NONE, |instance, host| instance.on_event(host, &event));
+            self.call(env, abi::NONE, |object, host| object.on_event(host, &event));
             self.advance(env);
         }
     }
@@ -347,7 +420,7 @@ impl Cell {
         &mut self,
         env: &mut Env<'_>,
         source: u32,
-        callback: impl FnOnce(&Instance, &abi::Host) -> Status,
+        callback: impl FnOnce(&PluginObject, &abi::Host) -> Status,
     ) -> Status {
         let outside: &mut dyn Outside = match &mut self.staging {
             Some(staging) => staging,
@@ -355,7 +428,7 @@ impl Cell {
         };
         let scope = Env { reactor: env.reactor, owner: env.owner, outside, now: env.now };
         let call = Call { inner: &mut self.inner, env: scope, source };
-        let status = call.lend(|host| callback(&self.instance, host));
+        let status = call.with_host(|host| callback(&self.object, host));
         if let Some(converter) = &mut self.inner.converter {
             converter.release();
         }
@@ -382,7 +455,7 @@ impl Cell {
 impl Inner {
     /// Fails the instance when its callback returns.
     #[cold]
-    fn condemn(&mut self, reason: String) {
+    fn fail_after_callback(&mut self, reason: String) {
         self.ends_run = true;
         if !std::mem::replace(&mut self.misuse, true) {
             self.explanation = Some(reason);
@@ -391,7 +464,7 @@ impl Inner {
 
     fn require(&mut self, watched: std::io::Result<()>) {
         if let Err(error) = watched {
-            self.condemn(format!("cannot watch a descriptor: {error}"));
+            self.fail_after_callback(format!("cannot watch a descriptor: {error}"));
         }
     }
 }

@@ -12,16 +12,16 @@ use super::calls::current;
 use crate::{Code, Delivery, State, log};
 
 /// A plugin's own instance. Dropping it destroys it.
-pub(crate) struct Instance {
+pub(crate) struct PluginObject {
     code: Code,
     pointer: NonNull<c_void>,
     name: Box<str>,
 }
 
 // SAFETY: the ABI lets an instance be created, run and destroyed on different threads.
-unsafe impl Send for Instance {}
+unsafe impl Send for PluginObject {}
 
-impl Instance {
+impl PluginObject {
     /// `pointer` is what `code`'s `create` returned.
     pub fn new(code: Code, pointer: NonNull<c_void>, name: &str) -> Self {
         Self { code, pointer, name: name.into() }
@@ -101,7 +101,7 @@ impl Instance {
     }
 }
 
-impl Drop for Instance {
+impl Drop for PluginObject {
     fn drop(&mut self) {
         // SAFETY: this is its last call.
         self.enter(|this| unsafe { (self.code.0.destroy)(this) });

@@ -1,3 +1,6 @@
+//! The sockets and devices of one [`PluginHost`](super::PluginHost), and how long data may have
+//! waited in each.
+
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::sync::Arc;
@@ -6,11 +9,12 @@ use robot_broker_abi::host_ext::Descriptors;
 use rustix::event::{EventfdFlags, eventfd};
 
 use super::Env;
-use crate::{Descriptor, Outside, Owner, Reactor, Report};
+use crate::{Descriptor, Outside, Owner, Reactor, Report, Time};
 
 /// The waker's number in the reactor.
 pub(super) const WAKER: u32 = u32::MAX - 1;
-const MAX_DESCRIPTORS: usize = 1024;
+/// The most that one instance may keep.
+pub const MAX_DESCRIPTORS: usize = 1024;
 
 /// An instance's descriptors, by index. They are in the reactor only while it runs, so that its
 /// successor can share them.
@@ -20,6 +24,8 @@ pub(super) struct Slots {
     waker: Option<OwnedFd>,
     live: bool,
     listeners_muted: bool,
+    /// The descriptor whose readiness is being handled, if any.
+    pub ready: Option<u32>,
 }
 
 struct Slot {
@@ -31,22 +37,59 @@ struct Slot {
     interest: u32,
     watched: u32,
     again: bool,
+    /// When it was last seen empty, as of the last time that it was left unread.
+    empty_at: Time,
+    /// [`Reactor::looks`] at that time. The next look reports what was left.
+    left_in: u64,
 }
 
 impl Slot {
-    fn new(name: String, listener: bool, fd: Arc<OwnedFd>, claimed: bool) -> Self {
-        Self { name, listener, fd, claimed, interest: 0, watched: 0, again: false }
+    fn new(name: String, listener: bool, fd: Arc<OwnedFd>, claimed: bool, empty_at: Time) -> Self {
+        Self {
+            name,
+            listener,
+            fd,
+            claimed,
+            interest: 0,
+            watched: 0,
+            again: false,
+            empty_at,
+            left_in: 0,
+        }
+    }
+
+    #[inline]
+    fn last_empty(&self, reactor: &Reactor) -> Time {
+        let unread = self.watched & Descriptors::READABLE == 0 || reactor.may_report(self.left_in);
+        if unread { self.empty_at } else { reactor.last_empty() }
+    }
+
+    /// Notes that data may stay in it beyond this turn.
+    fn leave_unread(&mut self, reactor: &Reactor) {
+        (self.empty_at, self.left_in) = (self.last_empty(reactor), reactor.looks());
     }
 }
 
 impl Slots {
-    pub fn inherit(descriptors: Vec<Descriptor>) -> Self {
-        let slot = |old: Descriptor| Some(Slot::new(old.name, old.listener, old.fd?, old.listener));
+    /// Descriptors that `last_empty` does not name were last seen empty at `otherwise`.
+    pub fn inherit(
+        descriptors: Vec<Descriptor>,
+        last_empty: &[(String, Time)],
+        otherwise: Time,
+    ) -> Self {
+        let slot = |old: Descriptor| {
+            let known = last_empty.iter().find(|(name, _)| *name == old.name);
+            let empty_at = known.map_or(otherwise, |(_, time)| *time);
+            Some(Slot::new(old.name, old.listener, old.fd?, old.listener, empty_at))
+        };
         Self { slots: descriptors.into_iter().map(slot).collect(), ..Self::default() }
     }
 
     pub fn keep(&mut self, env: &mut Env<'_>, name: &str, fd: BorrowedFd<'_>) -> io::Result<u32> {
         let fd = Arc::new(fd.try_clone_to_owned()?);
+        // A connection may have waited, with its data, for as long as the listener that gave it.
+        let empty_at =
+            self.ready.and_then(|id| self.last_empty(env.reactor, id)).unwrap_or(env.now);
         if let Some((old, _)) = self.find(name) {
             self.close(env, old).transpose()?;
         }
@@ -57,7 +100,7 @@ impl Slots {
         if free == self.slots.len() {
             self.slots.push(None);
         }
-        self.slots[free] = Some(Slot::new(name.to_owned(), false, fd.clone(), true));
+        self.slots[free] = Some(Slot::new(name.to_owned(), false, fd.clone(), true, empty_at));
         env.outside.report(Report::Kept(Descriptor {
             name: name.to_owned(),
             listener: false,
@@ -81,10 +124,24 @@ impl Slots {
     }
 
     pub fn again(&mut self, env: &mut Env<'_>, id: u32) -> Option<()> {
+        self.slot(id)?.leave_unread(env.reactor);
         if !std::mem::replace(&mut self.slot(id)?.again, true) {
             env.reactor.again(env.owner, id);
         }
         Some(())
+    }
+
+    #[inline]
+    pub fn last_empty(&self, reactor: &Reactor, id: u32) -> Option<Time> {
+        Some(self.slots.get(id as usize)?.as_ref()?.last_empty(reactor))
+    }
+
+    pub fn all_last_empty(&self, reactor: &Reactor) -> Vec<(String, Time)> {
+        self.slots
+            .iter()
+            .flatten()
+            .map(|slot| (slot.name.clone(), slot.last_empty(reactor)))
+            .collect()
     }
 
     pub fn close(&mut self, env: &mut Env<'_>, id: u32) -> Option<io::Result<()>> {
@@ -160,6 +217,9 @@ impl Slots {
             (true, false) => slot.interest,
         };
         reactor.watch(&*slot.fd, owner, id, slot.watched, wanted)?;
+        if (slot.watched ^ wanted) & Descriptors::READABLE != 0 {
+            slot.leave_unread(reactor);
+        }
         slot.watched = wanted;
         Ok(())
     }
