@@ -13,6 +13,8 @@ use crate::functions::Begun;
 use crate::{Functions, Module, Returned, Scope};
 
 const MAX_JOBS: usize = 256;
+const STOPPED: &str = "the robot is stopped";
+const ABANDONED: &str = "its caller is gone";
 
 /// The plugin that runs the module `M`.
 pub struct AsPlugin<M: Module> {
@@ -25,6 +27,8 @@ pub struct AsPlugin<M: Module> {
     result: Output<Outcome>,
     events: Output<Event>,
     timer: Timer,
+    /// When the robot's stop was last released. A call from before that begins no job.
+    released: Time,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -64,6 +68,7 @@ impl<M: Module> Plugin for AsPlugin<M> {
             result: setup.output("result"),
             events: setup.output("events"),
             timer: setup.timer("step"),
+            released: Time::default(),
         })
     }
 
@@ -91,7 +96,7 @@ impl<M: Module> Plugin for AsPlugin<M> {
             Some(call) => {
                 let timeout = Duration::from_millis(call.timeout_ms.into());
                 let deadline = (!timeout.is_zero()).then(|| message.time() + timeout);
-                match self.begin(cx, &call, deadline) {
+                match self.begin(cx, message, &call, deadline) {
                     Ok(Begun::Job(job)) => {
                         self.jobs.push(Running {
                             call: id,
@@ -151,6 +156,22 @@ impl<M: Module> Plugin for AsPlugin<M> {
         self.flush(cx)
     }
 
+    fn on_latch(&mut self, cx: &mut Context, latched: bool) -> Result {
+        if latched {
+            self.abort(cx, |_| true, STOPPED);
+        } else {
+            self.released = cx.now();
+        }
+        self.flush(cx)
+    }
+
+    fn on_abandoned(&mut self, cx: &mut Context) -> Result {
+        let calls = self.jobs.iter().filter_map(|running| running.call);
+        let gone = Vec::from_iter(calls.filter(|id| cx.is_abandoned(*id)).map(Some));
+        self.abort(cx, |running| gone.contains(&running.call), ABANDONED);
+        self.flush(cx)
+    }
+
     fn save(&self) -> Option<State> {
         Some(State::new(M::JOB_VERSION, &(&self.jobs, &self.outbox)))
     }
@@ -174,6 +195,7 @@ impl<M: Module> AsPlugin<M> {
     fn begin(
         &mut self,
         cx: &mut Context,
+        message: &Message,
         call: &Call,
         deadline: Option<Time>,
     ) -> Result<Begun<M::Job>, String> {
@@ -183,6 +205,14 @@ impl<M: Module> AsPlugin<M> {
         self.descriptor.function(&call.function)?;
         if deadline.is_some_and(|deadline| deadline <= cx.now()) {
             return Err("the call ran out of time before it arrived".to_owned());
+        }
+        if self.functions.0[&call.function].begins_a_job() {
+            if cx.is_latched() || message.time() < self.released {
+                return Err(STOPPED.to_owned());
+            }
+            if message.call().is_some_and(|id| cx.is_abandoned(id)) {
+                return Err(ABANDONED.to_owned());
+            }
         }
         if self.jobs.len() >= MAX_JOBS {
             return Err(format!("{MAX_JOBS} calls are in progress already"));

@@ -80,6 +80,12 @@ pub(crate) struct Entry<M: Module> {
     pub body: Body<M>,
 }
 
+impl<M: Module> Entry<M> {
+    pub fn begins_a_job(&self) -> bool {
+        self.outputs.is_none()
+    }
+}
+
 /// A module's functions, by their names in its descriptor.
 pub struct Functions<M: Module>(pub(crate) BTreeMap<String, Entry<M>>);
 

@@ -13,7 +13,8 @@ use crate::{Functions, Values};
 /// A basic module. An error from one of its functions ends that call, not the instance.
 ///
 /// A function must not block. One that takes time returns a [`Module::Job`] instead, which is
-/// [stepped](Module::step) until it is done. Jobs run side by side, and cross a swap.
+/// [stepped](Module::step) until it is done. Jobs run side by side, and cross a swap. A job is
+/// cancelled when its caller is gone and at the robot's stop, and none begins while that is latched.
 #[allow(unused_variables)]
 pub trait Module: Sized + Send + 'static {
     /// The plugin's name, which tables use.

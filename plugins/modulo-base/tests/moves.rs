@@ -167,3 +167,34 @@ fn unsound_calls_move_nothing() {
     floor.call("desplazar", &FORWARD, 0);
     assert!(floor.host.take::<Outcome>("result")[0].error.contains("busy"));
 }
+
+#[test]
+fn the_robots_stop_ends_a_move_and_its_release_moves_nothing() {
+    let mut floor = Floor::new();
+    floor.call("desplazar", &FORWARD, 0);
+    floor.run(500);
+    floor.host.latch();
+    assert_eq!(floor.outcome().status(), Status::Cancelled);
+    floor.call("desplazar", &FORWARD, 0);
+    assert_eq!(floor.outcome().error, "the robot is stopped");
+
+    let msgs = FORWARD.map(String::from).into();
+    let call = Call { function: "desplazar".into(), msgs, ..Call::default() };
+    floor.host.queue("call", &MessageType::of::<Call>(), None, &call.encode_to_vec());
+    floor.host.stall(Duration::from_millis(10));
+    floor.host.release();
+    assert_eq!(floor.outcome().error, "the robot is stopped");
+    floor.call("desplazar", &FORWARD, 0);
+    floor.run(2100);
+    assert_eq!(floor.outcome().status(), Status::Ok);
+}
+
+#[test]
+fn a_move_ends_with_its_caller_even_across_a_swap() {
+    let mut floor = Floor::new();
+    let call = floor.call("desplazar", &FORWARD, 0);
+    floor.run(500);
+    floor.host.swap().unwrap();
+    floor.host.abandon(call);
+    assert_eq!(floor.outcome().error, "its caller is gone");
+}
