@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use robot_broker_plugin::CallId;
+use robot_broker_plugin::log::warn;
 use robot_broker_plugin::messages::blackboard::{History, List, Listing, Query, Stored, Values};
 use robot_broker_plugin::messages::{Typed, prost::Message, std_msgs};
 use robot_broker_plugin::reflect::prost_reflect::{DynamicMessage, MessageDescriptor};
@@ -37,7 +38,8 @@ pub(crate) struct Job {
 }
 
 pub(crate) enum Request {
-    Set(Lists),
+    /// With why some values of a ROS node were left out.
+    Set(Lists, Option<String>),
     Delete(Vec<String>),
     Get(Vec<String>),
     History(History),
@@ -46,7 +48,7 @@ pub(crate) enum Request {
 
 impl Request {
     pub fn writes(&self) -> bool {
-        matches!(self, Self::Set(_) | Self::Delete(_))
+        matches!(self, Self::Set(..) | Self::Delete(_))
     }
 }
 
@@ -81,6 +83,7 @@ impl Job {
     }
 
     pub fn parse(&self, config: &Config, types: &Types) -> Result<Request, String> {
+        let mut from_ros = matches!(self.kind, Kind::RosSet);
         let mut lists = match &self.kind {
             Kind::Delete => return Ok(Request::Delete(self.decode::<Query>()?.var_names)),
             Kind::Get => return Ok(Request::Get(self.decode::<Query>()?.var_names)),
@@ -92,8 +95,9 @@ impl Job {
                 return Ok(Request::Get(query.var_names));
             }
             Kind::Set => {
-                let Values { names, rostypes, msgs, .. } = self.decode()?;
-                Lists { names, rostypes, msgs }
+                let values: Values = self.decode()?;
+                from_ros = values.from_ros;
+                Lists { names: values.names, rostypes: values.rostypes, msgs: values.msgs }
             }
             Kind::RosSet => Lists::from_json(&self.decode::<std_msgs::String>()?.data)?,
             Kind::Keep(name, descriptor) => {
@@ -108,21 +112,21 @@ impl Job {
                 }
             }
         };
-        for (at, (name, rostype, text)) in lists.iter().enumerate() {
-            if name.is_empty() || name.len().max(rostype.len()) > MAX_NAME_BYTES {
-                return Err(format!("names[{at}]: a name or type has 1 to {MAX_NAME_BYTES} bytes"));
+        let mut left_out = None;
+        if from_ros {
+            // The sender would never see a refusal, and its queries would go on giving old values.
+            (lists, left_out) = within_limits(&lists, config)?;
+            if let Err(why) = lists.check(types) {
+                warn!("stored a ROS node's result unchecked: {why}");
             }
-            let (size, limit) = (text.len(), config.max_value_bytes);
-            if size > limit {
-                let why = format!("it has {size} bytes, and `max_value_bytes` is {limit}");
-                return Err(format!("msgs[{at}] ({name:?}): {why}"));
+        } else {
+            lists.iter().enumerate().try_for_each(|(at, row)| check_limits(at, row, config))?;
+            if !matches!(self.kind, Kind::Keep(..)) {
+                lists.check(types)?;
             }
-        }
-        if !matches!(self.kind, Kind::Keep(..)) {
-            lists.check(types)?;
         }
         lists.rostypes.iter_mut().for_each(|rostype| *rostype = ros_name(rostype));
-        Ok(Request::Set(lists))
+        Ok(Request::Set(lists, left_out))
     }
 
     pub fn stored(&self, error: String) -> Reply {
@@ -155,4 +159,36 @@ impl Job {
             _ => self.stored(error),
         }
     }
+}
+
+fn check_limits(
+    at: usize,
+    (name, rostype, text): (&str, &str, &str),
+    config: &Config,
+) -> Result<(), String> {
+    if name.is_empty() || name.len().max(rostype.len()) > MAX_NAME_BYTES {
+        return Err(format!("names[{at}]: a name or type has 1 to {MAX_NAME_BYTES} bytes"));
+    }
+    let (size, limit) = (text.len(), config.max_value_bytes);
+    if size > limit {
+        let why = format!("it has {size} bytes, and `max_value_bytes` is {limit}");
+        return Err(format!("msgs[{at}] ({name:?}): {why}"));
+    }
+    Ok(())
+}
+
+/// The values that can be stored, and why the first of the others cannot.
+fn within_limits(all: &Lists, config: &Config) -> Result<(Lists, Option<String>), String> {
+    all.check_lengths()?;
+    let (mut kept, mut first) = (Lists::default(), None);
+    for (at, row @ (name, rostype, text)) in all.iter().enumerate() {
+        if let Err(why) = check_limits(at, row, config) {
+            first.get_or_insert(why);
+            continue;
+        }
+        kept.names.push(name.to_owned());
+        kept.rostypes.push(rostype.to_owned());
+        kept.msgs.push(text.to_owned());
+    }
+    Ok((kept, first))
 }

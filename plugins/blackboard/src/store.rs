@@ -98,10 +98,15 @@ fn write(database: &Database, config: &Config, parsed: &[Parsed]) -> Result<Vec<
     let transaction = database.begin_write()?;
     let mut writer = Writer::new(&transaction)?;
     let answers = answer_each(parsed, |job, request| match request {
-        Request::Set(lists) => Ok(match writer.set(lists, job.time, config)? {
+        Request::Set(lists, left_out) => Ok(match writer.set(lists, job.time, config)? {
             Ok(()) => {
                 let Lists { names, rostypes, msgs } = lists.clone();
-                Answer::changed(job, Change { names, rostypes, msgs, ..Change::default() })
+                let changed =
+                    Answer::changed(job, Change { names, rostypes, msgs, ..Change::default() });
+                match left_out {
+                    Some(why) => Answer { change: changed.change, ..Answer::failed(job, why) },
+                    None => changed,
+                }
             }
             Err(why) => Answer::failed(job, &why),
         }),
@@ -136,7 +141,7 @@ fn query(
         Request::Get(names) => Answer::new(job, job.values(tables.get(names)?)),
         Request::History(history) => Answer::new(job, job.values(tables.history(history)?)),
         Request::List(list) => Answer::new(job, Reply::Listing(tables.list(list)?)),
-        Request::Set(_) | Request::Delete(_) => Answer::failed(job, refusal),
+        Request::Set(..) | Request::Delete(_) => Answer::failed(job, refusal),
     })
 }
 

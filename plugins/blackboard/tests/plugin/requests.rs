@@ -87,6 +87,27 @@ fn ros_nodes_store_and_ask_in_json() {
 }
 
 #[test]
+fn nothing_beside_it_keeps_a_ros_nodes_value_from_being_stored() {
+    let large = format!(r#"{{"data": "{}"}}"#, "x".repeat(100));
+    for (other, stored) in [
+        (("hand", "arm_msgs/Hand", r#"{"open": true}"#), true),
+        (("hand", "std_msgs/Bool", r#"{"dato": true}"#), true),
+        (("hand", "std_msgs/String", &*large), false),
+    ] {
+        let result = values(&[("success", "std_msgs/Bool", r#"{"data": false}"#), other]);
+        let Values { names, rostypes, msgs, .. } = &result;
+        let json = serde_json::json!({"names": names, "rostypes": rostypes, "msgs": msgs});
+        let [mut direct, mut passed_on] = [(); 2].map(|()| Board::new("(max_value_bytes: 100)"));
+        assert_ne!(direct.set(&result), "", "a sender that sees the error is still refused");
+        direct.0.send("ros_set", &std_msgs::String { data: json.to_string() });
+        assert_eq!(passed_on.set(&Values { from_ros: true, ..result.clone() }).is_empty(), stored);
+        for mut board in [direct, passed_on] {
+            assert_eq!(board.get(&["success", "hand"]).msgs, msgs[..1 + usize::from(stored)]);
+        }
+    }
+}
+
+#[test]
 fn the_latest_routed_message_is_kept_with_few_writes() {
     let mut board = Board::new(r#"(keep: ["where"])"#);
     (0..50).for_each(|x| board.0.send("where", &Point { x: x.into(), y: 0.0, z: 0.0 }));
