@@ -1,16 +1,24 @@
 //! Opens the file, and leaves untouched any that is not a sound blackboard of a known format.
 
 use std::fs::File;
+use std::ops::Bound::Unbounded;
 use std::panic::catch_unwind;
 use std::path::Path;
 use std::{fs, io};
 
-use redb::{Database, DatabaseError, ReadableDatabase, ReadableTable, TableError};
+use redb::backends::FileBackend;
+use redb::{Database, DatabaseError, ReadableDatabase, ReadableTable, StorageBackend, TableError};
+use robot_broker_plugin::log::warn;
 
 use crate::overlay::Overlay;
 use crate::tables::{FORMAT, FORMAT_KEY, META, Writer};
 
 const CACHE_BYTES: usize = 4 << 20;
+/// redb begins a file by giving it a size in this range. It then writes a header into the first
+/// page, and last of all the magic number at the header's start.
+const FIRST_SIZES: std::ops::RangeInclusive<u64> = 64 << 10..=2 << 20;
+const PAGE_BYTES: usize = 4096;
+const MAGIC_BYTES: usize = 9;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Refusal {
@@ -50,8 +58,8 @@ pub(crate) fn prepare(path: &Path) -> Result<Database, Refusal> {
     if !file.metadata()?.is_file() {
         return Err(Refusal::Damaged("it is not a regular file".to_owned()));
     }
+    empty_if_half_made(path).map_err(Refusal::from)?;
     if file.metadata()?.len() == 0 {
-        // A half-made file would be refused as damaged the next time.
         initialise(path).map_err(Refusal::from).inspect_err(|why| {
             let _ = matches!(why, Refusal::Locked) || file.set_len(0).is_ok();
         })?;
@@ -64,6 +72,31 @@ pub(crate) fn prepare(path: &Path) -> Result<Database, Refusal> {
         }
     }
     Ok(open(path)?)
+}
+
+/// Empties a file whose maker died before it was a database. Such a file holds nothing.
+fn empty_if_half_made(path: &Path) -> Result<(), redb::Error> {
+    let is_half_made = || -> io::Result<bool> {
+        if !FIRST_SIZES.contains(&fs::metadata(path)?.len()) {
+            return Ok(false);
+        }
+        let bytes = fs::read(path)?;
+        let mut rest = bytes.iter().take(MAGIC_BYTES).chain(bytes.iter().skip(PAGE_BYTES));
+        Ok(rest.all(|byte| *byte == 0))
+    };
+    if !is_half_made()? {
+        return Ok(());
+    }
+    // Its maker may be alive, and then holds this lock. Ours ends when the file is closed.
+    let file = FileBackend::new(File::options().read(true).write(true).open(path)?);
+    if !file.try_lock_range(Unbounded, Unbounded).map_err(io::Error::other)? {
+        return Err(redb::Error::DatabaseAlreadyOpen);
+    }
+    if is_half_made()? {
+        warn!("{} was never finished and holds nothing, so it is made anew", path.display());
+        file.set_len(0).map_err(io::Error::other)?;
+    }
+    Ok(())
 }
 
 fn builder() -> redb::Builder {

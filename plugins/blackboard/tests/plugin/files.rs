@@ -1,7 +1,9 @@
 use std::fs;
 use std::path::Path;
+use std::sync::{Arc, Mutex};
 
-use redb::{Database, TableDefinition};
+use redb::backends::InMemoryBackend;
+use redb::{BackendError, Database, StorageBackend, TableDefinition};
 
 use crate::board::{Board, int, number};
 
@@ -72,4 +74,69 @@ fn two_instances_cannot_share_a_file() {
     let path = folder.path().join("b.redb");
     let _first = Board::at(&path).unwrap();
     assert_refused(&path, "another blackboard has it open");
+}
+
+/// Keeps a copy of the file after each change, as `kill -9` at that moment would leave it.
+#[derive(Debug)]
+struct Watched(InMemoryBackend, Arc<Mutex<Vec<Vec<u8>>>>);
+
+impl Watched {
+    fn copy(&self) -> Result<(), BackendError> {
+        let mut bytes = vec![0; self.len()? as usize];
+        self.read(0, &mut bytes).map(|()| self.1.lock().unwrap().push(bytes))
+    }
+}
+
+impl StorageBackend for Watched {
+    fn len(&self) -> Result<u64, BackendError> {
+        self.0.len()
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
+        self.0.read(offset, out)
+    }
+
+    fn set_len(&self, length: u64) -> Result<(), BackendError> {
+        self.0.set_len(length).and_then(|()| self.copy())
+    }
+
+    fn sync_data(&self) -> Result<(), BackendError> {
+        Ok(())
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
+        self.0.write(offset, data).and_then(|()| self.copy())
+    }
+}
+
+#[test]
+fn a_file_that_was_cut_off_at_any_step_of_its_making_is_made_anew() {
+    let steps = Arc::<Mutex<Vec<Vec<u8>>>>::default();
+    let backend = Watched(InMemoryBackend::new(), steps.clone());
+    let database = Database::builder().create_with_backend(backend).unwrap();
+    let transaction = database.begin_write().unwrap();
+    let table = TableDefinition::<&str, u64>::new("robot-broker blackboard");
+    transaction.open_table(table).unwrap().insert("format", 1).unwrap();
+    transaction.commit().unwrap();
+
+    let folder = tempfile::tempdir().unwrap();
+    let steps = steps.lock().unwrap().clone();
+    assert!(steps.len() > 3);
+    for (step, bytes) in steps.iter().enumerate() {
+        let path = folder.path().join(format!("{step}.redb"));
+        fs::write(&path, bytes).unwrap();
+        let mut board = Board::at(&path).unwrap();
+        assert_eq!(board.set(&number("n", step)), "");
+    }
+}
+
+#[test]
+fn a_file_with_values_that_has_lost_its_first_page_is_not_taken_for_half_made() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("b.redb");
+    Board::at(&path).unwrap().set(&number("n", 1));
+    let mut bytes = fs::read(&path).unwrap();
+    bytes[..4096].fill(0);
+    fs::write(&path, bytes).unwrap();
+    assert_refused(&path, "damaged");
 }
