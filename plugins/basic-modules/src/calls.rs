@@ -32,6 +32,16 @@ pub(crate) struct Open {
     deadline: Time,
 }
 
+impl Open {
+    /// The id of the request from outside that it answers.
+    pub fn request(&self) -> Option<CallId> {
+        match self.caller {
+            Caller::Outside(id) => id,
+            Caller::Task(_) => None,
+        }
+    }
+}
+
 /// A call that is over.
 pub(crate) struct Ended {
     pub id: CallId,
@@ -138,17 +148,18 @@ impl Calls {
                 return;
             }
         };
-        match self.line.claim(&values.names.iter().cloned().collect()) {
+        let names = values.names.iter().cloned().collect();
+        match self.line.claim(&names, library.is_declared_by_ros(&names)) {
             Claim::Answers(id, doubt) if self.open.contains_key(&id) => {
                 let doubt = doubt.then_some("it may be the late result of an earlier call");
                 return self.succeed(turn, library, id, values, doubt);
             }
             Claim::Answers(..) | Claim::Late => turn.count(Tally::LateResults),
-            Claim::Unasked => {}
+            Claim::Unasked => turn.count(Tally::OthersResults),
         }
         if library.store_ros_results && !values.names.is_empty() {
             let id = (turn.new_id)();
-            turn.emit(Effect::Store(id, values));
+            turn.emit(Effect::Store { id, values, from_ros: true });
         }
     }
 
@@ -210,8 +221,9 @@ impl Calls {
             warn!("{module}.{function} departs from its descriptor: {}", remarks.join("; "));
         }
         remarks.extend(doubt.map(str::to_owned));
-        if !values.names.is_empty() && (open.native.is_some() || library.store_ros_results) {
-            turn.emit(Effect::Store(id, values.clone()));
+        let from_ros = open.native.is_none();
+        if !values.names.is_empty() && (!from_ros || library.store_ros_results) {
+            turn.emit(Effect::Store { id, values: values.clone(), from_ros });
         }
         let (Lists { names, rostypes, msgs }, warning) = (values, remarks.join("; "));
         let status = Status::Ok.into();

@@ -1,6 +1,6 @@
 //! Joins tasks to calls, and both to those who asked for them. No I/O.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use robot_broker_plugin::log::{info, warn};
 use robot_broker_plugin::messages::basic_modules::{Call, Cancelled, Outcome, Progress, Status};
@@ -9,7 +9,7 @@ use robot_broker_plugin::text::suggest;
 use robot_broker_plugin::{CallId, Time};
 use serde::{Deserialize, Serialize};
 
-use crate::calls::{Absences, Caller, Calls, Ended, failure};
+use crate::calls::{Absences, Caller, Calls, Ended, Open, failure};
 use crate::effect::{Effect, Tally, Turn};
 use crate::library::Library;
 use crate::task::{Ending, Run, Wait};
@@ -19,6 +19,9 @@ use crate::task::{Ending, Run, Wait};
 pub(crate) struct Work {
     pub calls: Calls,
     pub runs: BTreeMap<String, Run>,
+    /// When the last halt ended. A request from before that has waited through it, and is refused.
+    #[serde(default)]
+    pub resumed: Time,
 }
 
 pub(crate) struct Coordinator {
@@ -62,6 +65,21 @@ impl Coordinator {
         let running = self.work.runs.contains_key(task);
         let error = self.steps(task).err().filter(|_| !running).unwrap_or_default();
         Cancelled { tasks: running.into(), calls: self.finish(turn, task, ending), error }
+    }
+
+    /// The ids of the requests that are being worked on.
+    pub fn callers(&self) -> impl Iterator<Item = CallId> {
+        let calls = self.work.calls.open.values().filter_map(Open::request);
+        calls.chain(self.work.runs.values().filter_map(|run| run.caller))
+    }
+
+    /// Cancels the calls and tasks that these requests began.
+    pub fn cancel_for(&mut self, turn: &mut Turn, requests: &BTreeSet<CallId>, why: &str) {
+        let chosen = |id: Option<CallId>| id.is_some_and(|id| requests.contains(&id));
+        self.work.calls.abort(turn, |_, open| chosen(open.request()), Status::Cancelled, why);
+        while let Some(task) = self.find(|run| chosen(run.caller)) {
+            self.finish(turn, &task, (Status::Cancelled, why.to_owned()));
+        }
     }
 
     pub fn end_all(&mut self, turn: &mut Turn, ending: &Ending) -> Cancelled {

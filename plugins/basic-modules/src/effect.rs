@@ -10,7 +10,11 @@ pub(crate) enum Effect {
     Native(String, CallId, Call),
     /// A call for the ROS modules, as JSON.
     Ros(String),
-    Store(CallId, Lists),
+    Store {
+        id: CallId,
+        values: Lists,
+        from_ros: bool,
+    },
     Fetch(CallId, Vec<String>),
     Outcome(Option<CallId>, Outcome),
     Progress(Progress),
@@ -26,12 +30,20 @@ pub(crate) enum Tally {
     Departures,
     LateResults,
     BadResults,
+    OthersResults,
 }
 
 impl Tally {
     /// The counters' names, in the order above.
-    pub const NAMES: [&str; 6] =
-        ["calls", "refused", "timeouts", "departures", "late_results", "bad_results"];
+    pub const NAMES: [&str; 7] = [
+        "calls",
+        "refused",
+        "timeouts",
+        "departures",
+        "late_results",
+        "bad_results",
+        "others_results",
+    ];
 }
 
 /// What the logic is handed for one callback.

@@ -22,7 +22,7 @@ use robot_broker_module::descriptor::departures;
 use robot_broker_plugin::messages::basic_modules::{Event, Progress, Status};
 use robot_broker_plugin::values::Lists;
 use robot_broker_plugin::{
-    CallId, Context, Health, Message, Peers, Plugin, Port, Result, Saved, Setup, State, Timer,
+    CallId, Context, Health, Message, Peers, Plugin, Port, Result, Saved, Setup, State, Time, Timer,
 };
 use ros_line::RosLine;
 
@@ -31,12 +31,14 @@ const CHECKPOINT_VERSION: u32 = 1;
 const STATE_VERSION: u32 = 2;
 const UNROUTED: &str = "has no route from this instance";
 const HALTED: &str = "the robot is halted";
+const ABANDONED: &str = "its caller is gone";
 
 /// The plugin.
 pub struct BasicModules {
     coordinator: Coordinator,
     ports: Ports,
     timer: Timer,
+    /// What `halt` last said. The robot's stop has the same effect.
     halted: bool,
     /// What a crashed instance left unanswered.
     orphans: Option<Vec<(String, Option<CallId>)>>,
@@ -96,21 +98,24 @@ impl Plugin for BasicModules {
     }
 
     fn on_message(&mut self, cx: &mut Context, message: &Message) -> Result {
-        let (id, made, halted) = (message.call(), message.time(), self.halted);
+        let (id, made) = (message.call(), message.time());
         if message.port() == self.ports.call {
-            let call = self.ports.call.read(cx, message);
+            let (call, refusal) = (self.ports.call.read(cx, message), self.refusal(cx, message));
             self.act(cx, |coordinator, turn| match call {
-                Some(call) if call.cancel || !halted => coordinator.call(turn, id, made, call),
+                Some(call) if call.cancel || refusal.is_none() => {
+                    coordinator.call(turn, id, made, call)
+                }
                 _ => {
-                    let why = if call.is_some() { HALTED } else { "the request is malformed" };
+                    let why = call.and(refusal).unwrap_or("the request is malformed");
                     turn.emit(Effect::Outcome(id, failure(Status::Error, why.to_owned())));
                 }
             });
         } else if let Some(run) = self.ports.run.read(cx, message) {
-            self.act(cx, |coordinator, turn| match halted {
-                false => coordinator.run(turn, id, made, run.task),
-                true => {
-                    let (task, status, error) = (run.task, Status::Error.into(), HALTED.into());
+            let refusal = self.refusal(cx, message);
+            self.act(cx, |coordinator, turn| match refusal {
+                None => coordinator.run(turn, id, made, run.task),
+                Some(why) => {
+                    let (task, status, error) = (run.task, Status::Error.into(), why.into());
                     let refusal = Progress { task, status, error, ..Progress::default() };
                     turn.emit(Effect::Finished(id, refusal));
                 }
@@ -120,10 +125,9 @@ impl Plugin for BasicModules {
                 self.act(cx, |coordinator, turn| coordinator.cancel(turn, &cancel.task));
             cx.publish_call(self.ports.cancelled, id, &cancelled);
         } else if let Some(halt) = self.ports.halt.read(cx, message) {
-            if halt.data != halted {
+            if halt.data != self.halted {
                 self.set_halted(cx, halt.data);
-                let ending = (Status::Cancelled, HALTED.to_owned());
-                self.act(cx, |coordinator, turn| coordinator.end_all(turn, &ending));
+                self.halt_or_resume(cx, halt.data, made);
             }
         } else if self.ports.list.read(cx, message).is_some() {
             cx.publish_call(self.ports.catalogue, id, &self.coordinator.library.catalogue());
@@ -143,6 +147,18 @@ impl Plugin for BasicModules {
 
     fn on_timer(&mut self, cx: &mut Context, _: Timer) -> Result {
         self.act(cx, |_, _| ());
+        Ok(())
+    }
+
+    fn on_latch(&mut self, cx: &mut Context, latched: bool) -> Result {
+        self.set_halted(cx, self.halted);
+        self.halt_or_resume(cx, latched, cx.now());
+        Ok(())
+    }
+
+    fn on_abandoned(&mut self, cx: &mut Context) -> Result {
+        let gone = self.coordinator.callers().filter(|id| cx.is_abandoned(*id)).collect();
+        self.act(cx, |coordinator, turn| coordinator.cancel_for(turn, &gone, ABANDONED));
         Ok(())
     }
 
@@ -209,14 +225,33 @@ impl BasicModules {
     }
 
     fn checkpoint(&self, cx: &mut Context) {
-        let Work { calls: Calls { open, line, .. }, runs } = &self.coordinator.work;
+        let Work { calls: Calls { open, line, .. }, runs, .. } = &self.coordinator.work;
         let runs: Vec<_> = runs.iter().map(|(task, run)| (task, run.caller)).collect();
         cx.checkpoint(CHECKPOINT_VERSION, &(open, &line.flight, &line.overdue, runs, self.halted));
     }
 
     fn set_halted(&mut self, cx: &mut Context, halted: bool) {
         self.halted = halted;
-        cx.set_health(if halted { Health::Warning(HALTED) } else { Health::Ok });
+        let idle = halted || cx.is_latched();
+        cx.set_health(if idle { Health::Warning(HALTED) } else { Health::Ok });
+    }
+
+    fn halt_or_resume(&mut self, cx: &mut Context, halts: bool, time: Time) {
+        self.act(cx, |coordinator, turn| {
+            if halts {
+                coordinator.end_all(turn, &(Status::Cancelled, HALTED.to_owned()));
+            } else {
+                coordinator.work.resumed = coordinator.work.resumed.max(time);
+            }
+        });
+    }
+
+    /// Why a request may begin no work.
+    fn refusal(&self, cx: &Context, request: &Message) -> Option<&'static str> {
+        if self.halted || cx.is_latched() || request.time() < self.coordinator.work.resumed {
+            return Some(HALTED);
+        }
+        request.call().filter(|id| cx.is_abandoned(*id)).map(|_| ABANDONED)
     }
 
     fn on_native_message(&mut self, cx: &mut Context, message: &Message) {

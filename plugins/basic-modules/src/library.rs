@@ -9,6 +9,7 @@ use robot_broker_plugin::messages::basic_modules::{self as proto, Call, Catalogu
 use robot_broker_plugin::text::suggest;
 use robot_broker_plugin::values::{Types, read, ros_name, write};
 
+use crate::ros_line::Names;
 use crate::{Argument, Config, Step};
 
 pub(crate) const MAX_ARGUMENT_BYTES: usize = 1 << 20;
@@ -75,6 +76,13 @@ impl Library {
             let help = suggest(name, self.skills.iter().map(|skill| &*skill.descriptor.name));
             format!("there is no module {name:?}; {help}")
         })
+    }
+
+    /// Whether a function of a ROS module declares any of these outputs.
+    pub fn is_declared_by_ros(&self, names: &Names) -> bool {
+        let skills = self.skills.iter().filter(|skill| skill.ros);
+        let functions = skills.flat_map(|skill| &skill.descriptor.functions);
+        functions.flat_map(|function| &function.outputs).any(|output| names.contains(&output.name))
     }
 
     pub fn timeout(&self, timeout_ms: u32) -> Duration {

@@ -96,8 +96,8 @@ impl Ports {
                 }
             }
             Effect::Ros(data) => drop(cx.publish(self.ros_calls, &std_msgs::String { data })),
-            Effect::Store(id, Lists { names, rostypes, msgs }) => {
-                let values = Values { names, rostypes, msgs, ..Values::default() };
+            Effect::Store { id, values: Lists { names, rostypes, msgs }, from_ros } => {
+                let values = Values { names, rostypes, msgs, from_ros, ..Values::default() };
                 cx.publish_call(self.store, Some(id), &values);
             }
             Effect::Fetch(id, var_names) => {

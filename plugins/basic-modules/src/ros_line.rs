@@ -61,13 +61,20 @@ impl RosLine {
         Some(next.json)
     }
 
-    /// Decides whose result has these names.
-    pub fn claim(&mut self, names: &Names) -> Claim {
-        let misfit = |expected: &Names| expected.symmetric_difference(names).count();
-        let overdue = self.overdue.iter().map(misfit).zip(0..).min();
+    /// Decides whose result has these names. Others may call the modules too, so it is the answer
+    /// only of a call that declares one of them. Real modules return values that they do not
+    /// declare, so a call that declares none takes any names that no function has `declared`.
+    pub fn claim(&mut self, names: &Names, declared: bool) -> Claim {
+        let misfit = |expected: &Names| {
+            let fits = if expected.is_empty() { !declared } else { !expected.is_disjoint(names) };
+            fits.then(|| expected.symmetric_difference(names).count())
+        };
+        let overdue =
+            self.overdue.iter().zip(0..).filter_map(|(e, at)| Some((misfit(e)?, at))).min();
         let answers = |flight: &mut Flight| match (misfit(&flight.expected), overdue) {
-            (0, _) | (_, None) => true,
-            (own, Some((other, _))) => own < other && !flight.expected.is_disjoint(names),
+            (None, _) => false,
+            (Some(0), _) | (_, None) => true,
+            (Some(own), Some((other, _))) => own < other && !flight.expected.is_empty(),
         };
         match (self.flight.take_if(answers), overdue) {
             (Some(flight), _) => Claim::Answers(flight.id, matches!(overdue, Some((0, _)))),

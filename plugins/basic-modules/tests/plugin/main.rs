@@ -3,4 +3,5 @@
 mod calls;
 mod desk;
 mod ros;
+mod stop;
 mod tasks;

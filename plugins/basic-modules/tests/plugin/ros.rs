@@ -1,10 +1,14 @@
 use robot_broker_plugin::messages::basic_modules::{Call, Cancel, Status};
+use robot_broker_plugin::messages::blackboard::Values;
 use robot_broker_plugin::messages::std_msgs;
 
 use crate::desk::{Desk, call};
 
 const SUCCESS: &str = r#"{"names": ["success"], "rostypes": ["std_msgs/Bool"], "msgs": ["{}"]}"#;
 const GRAMS: &str = r#"{"names": ["grams"], "rostypes": ["std_msgs/Int16"], "msgs": ["{}"]}"#;
+const EMPTY: &str = r#"{"names": [], "rostypes": [], "msgs": []}"#;
+const WITH_OWN_TYPE: &str = r#"{"names": ["success", "hand"],
+    "rostypes": ["std_msgs/Bool", "arm_msgs/Hand"], "msgs": ["{}", "{}"]}"#;
 
 fn result(desk: &mut Desk, json: &str) {
     desk.0.send("ros_results", &std_msgs::String { data: json.to_owned() });
@@ -60,8 +64,9 @@ fn a_result_that_could_be_late_says_so() {
 fn undeclared_values_and_malformed_results_end_the_call() {
     let mut desk = Desk::new("");
     desk.0.call("call", &grasp());
-    result(&mut desk, GRAMS);
-    assert!(desk.outcome().warning.contains(r#""grams" is not declared"#));
+    result(&mut desk, WITH_OWN_TYPE);
+    assert!(desk.outcome().warning.contains(r#""hand" is not declared"#));
+    assert!(desk.one::<Values>("store").1.from_ros);
     desk.0.call("call", &grasp());
     result(&mut desk, r#"{"names": [}"#);
     assert!(desk.outcome().error.contains("line 1 column 12"));
@@ -86,4 +91,32 @@ fn a_call_that_times_out_in_the_queue_is_never_sent() {
     desk.0.call("call", &Call { timeout_ms: 10, ..grasp() });
     desk.wait(5000);
     assert_eq!((desk.0.published("ros_calls"), desk.0.counter("timeouts")), (1, 2));
+}
+
+#[test]
+fn another_callers_result_is_not_the_answer() {
+    let mut desk = Desk::new("");
+    desk.0.call("call", &grasp());
+    [EMPTY, GRAMS].iter().for_each(|other| result(&mut desk, other));
+    assert_eq!((desk.0.published("result"), desk.0.counter("others_results")), (0, 2));
+    result(&mut desk, SUCCESS);
+    assert_eq!(desk.outcome().names, ["success"]);
+
+    desk.0.call("call", &call("ARM", "park", &[]));
+    result(&mut desk, GRAMS);
+    assert_eq!(desk.0.published("result"), 0);
+    result(&mut desk, EMPTY);
+    assert_eq!(desk.outcome().status(), Status::Ok);
+}
+
+#[test]
+fn another_callers_result_is_not_taken_for_an_overdue_one() {
+    let mut desk = Desk::new("");
+    desk.0.call("call", &grasp());
+    desk.wait(1000);
+    desk.outcome();
+    result(&mut desk, EMPTY);
+    desk.0.call("call", &grasp());
+    result(&mut desk, SUCCESS);
+    assert!(desk.outcome().warning.contains("late result"));
 }
