@@ -17,6 +17,8 @@ pub struct Writer {
     errors: Receiver<io::Error>,
     /// MCAP's numbers for the channels, by the address of each.
     channels: BTreeMap<usize, (Arc<Channel>, u16)>,
+    /// The latest time so far.
+    log_time: u64,
 }
 
 impl Writer {
@@ -26,16 +28,24 @@ impl Writer {
         let sink = Sink { file: Some(BufWriter::new(file)), size: Arc::clone(&size), tell };
         // Without seeking, a chunk is written only when it is whole.
         let options = WriteOptions::new().compression(Some(Compression::Lz4)).disable_seeking(true);
-        let mut writer =
-            Self { mcap: options.create(sink)?, size, errors, channels: BTreeMap::new() };
+        let mut writer = Self {
+            mcap: options.create(sink)?,
+            size,
+            errors,
+            channels: BTreeMap::new(),
+            log_time: 0,
+        };
         let metadata = BTreeMap::from([("format".to_owned(), FORMAT.to_string())]);
         writer.mcap.write_metadata(&Metadata { name: METADATA.to_owned(), metadata })?;
         writer.flush()?;
         Ok(writer)
     }
 
-    /// Adds a message that was published `unix_ns` after 1970. Pass the same `Arc` for a channel
-    /// each time.
+    /// Adds a message whose time is `unix_ns` after 1970. Pass the same `Arc` for a channel each
+    /// time.
+    ///
+    /// Messages' times need not rise, and readers sort by MCAP's log time. So that one never falls,
+    /// which keeps the order of delivery, and the publish time is the message's own.
     pub fn write(
         &mut self,
         channel: &Arc<Channel>,
@@ -50,8 +60,9 @@ impl Writer {
             self.channels.insert(key, (channel.clone(), id));
         }
         let (channel_id, sequence) = (self.channels[&key].1, sequence as u32);
+        self.log_time = self.log_time.max(unix_ns);
         let header =
-            MessageHeader { channel_id, sequence, log_time: unix_ns, publish_time: unix_ns };
+            MessageHeader { channel_id, sequence, log_time: self.log_time, publish_time: unix_ns };
         self.mcap.write_to_known_channel(&header, payload)?;
         self.check()
     }

@@ -65,3 +65,17 @@ fn a_full_disk_is_an_error_and_no_panic() {
     let full = File::options().write(true).open("/dev/full").unwrap();
     assert!(Writer::new(full).err().unwrap().to_string().contains("No space left"));
 }
+
+#[test]
+fn times_that_go_backwards_keep_their_order_and_their_publish_time() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let channel =
+        Arc::new(Channel { port: "a.out".into(), message: "m.M".into(), descriptor: vec![1] });
+    let mut writer = Writer::new(file.reopen().unwrap()).unwrap();
+    [20, 10, 30].into_iter().for_each(|time| writer.write(&channel, time, 1, &[]).unwrap());
+    writer.finish().unwrap();
+    let bytes = std::fs::read(file).unwrap();
+    let messages = mcap::MessageStream::new(&bytes).unwrap().map(Result::unwrap);
+    let times = Vec::from_iter(messages.map(|message| (message.log_time, message.publish_time)));
+    assert_eq!(times, [(20, 20), (20, 10), (30, 30)]);
+}
