@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod calendar;
 mod config;
 mod scribe;
 mod series;
@@ -12,12 +13,13 @@ use std::sync::mpsc::{self, Sender};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
+use calendar::Epoch;
 pub use config::Config;
 use robot_broker_plugin::{
     Context, Counter, Health, Input, Message, MessageType, Plugin, Result, Setup, Timer,
 };
 use robot_broker_recording::Channel;
-use scribe::{Batch, Board, Scribe};
+use scribe::{Batch, Board, Failure, Scribe};
 
 /// A batch goes to the thread at this age or size.
 const BATCH_TIME: Duration = Duration::from_millis(100);
@@ -34,8 +36,7 @@ pub struct Recorder {
     written: Counter,
     lost: Counter,
     channels: HashMap<u32, Arc<Channel>>,
-    /// The calendar time at the clock's zero. It is taken once, so times never run backwards.
-    epoch_ns: u64,
+    epoch: Epoch,
     batch: Batch,
     outstanding: usize,
     batches: Option<Sender<Batch>>,
@@ -51,6 +52,10 @@ enum Phase {
     Quiescing,
     /// Told to resume before the thread had ended.
     Resuming,
+}
+
+fn read_epoch(cx: &Context) -> u64 {
+    (cx.unix_time().as_nanos() as u64).wrapping_sub(cx.now().as_nanos())
 }
 
 impl Recorder {
@@ -70,6 +75,8 @@ impl Recorder {
     fn hand_over(&mut self, cx: &mut Context) -> Result {
         cx.cancel(self.timer);
         if let Some(batches) = self.batches.as_ref().filter(|_| !self.batch.messages.is_empty()) {
+            self.epoch.observe(read_epoch(cx));
+            self.batch.epoch_ns = self.epoch.ns;
             batches.send(std::mem::take(&mut self.batch)).map_err(|_| "its thread has failed")?;
             self.outstanding += 1;
             cx.set_paused(self.input, self.outstanding >= MAX_BATCHES);
@@ -93,7 +100,7 @@ impl Plugin for Recorder {
             written: setup.counter("written"),
             lost: setup.counter("lost"),
             channels: HashMap::new(),
-            epoch_ns: 0,
+            epoch: Epoch::default(),
             batch: Batch::default(),
             outstanding: 0,
             batches: None,
@@ -104,7 +111,7 @@ impl Plugin for Recorder {
     }
 
     fn start(&mut self, cx: &mut Context) -> Result {
-        self.epoch_ns = (cx.unix_time().as_nanos() as u64).wrapping_sub(cx.now().as_nanos());
+        self.epoch = Epoch::new(read_epoch(cx));
         cx.defer();
         self.spawn(cx)
     }
@@ -115,13 +122,14 @@ impl Plugin for Recorder {
                 cx.source().map_or((String::new(), MessageType::ANY), |s| (s.port, s.message_type));
             Arc::new(Channel { port, message: of.name.into(), descriptor: of.descriptor.into() })
         });
-        let Batch { messages, bytes } = &mut self.batch;
-        let (unix_ns, start) = (self.epoch_ns.wrapping_add(message.time().as_nanos()), bytes.len());
+        let Batch { messages, bytes, .. } = &mut self.batch;
+        let start = bytes.len();
         bytes.extend_from_slice(message.payload());
-        messages.push((channel.clone(), unix_ns, message.sequence(), start..bytes.len()));
+        messages.push((channel.clone(), message.time(), message.sequence(), start..bytes.len()));
         if bytes.len() >= BATCH_BYTES || messages.len() >= BATCH_MESSAGES {
             return self.hand_over(cx);
         } else if messages.len() == 1 {
+            self.epoch.observe(read_epoch(cx));
             cx.after(self.timer, BATCH_TIME);
         }
         Ok(())
@@ -138,13 +146,20 @@ impl Plugin for Recorder {
         self.outstanding -= news.batches;
         cx.set_paused(self.input, self.outstanding >= MAX_BATCHES || self.batches.is_none());
         match (news.outcome, self.phase) {
-            (Some(outcome), Phase::Starting) => {
-                outcome?;
-                self.phase = Phase::Recording;
-                cx.finish();
+            // A wrong path is the table's fault. A full disk is no reason to keep a robot from running.
+            (Some(Err(Failure { why, disk_full: false })), Phase::Starting) => {
+                return Err(why.into());
             }
-            (Some(Ok(())), _) => cx.set_health(Health::Ok),
-            (Some(Err(why)), _) => cx.set_health(Health::Unhealthy(&why)),
+            (Some(outcome), phase) => {
+                cx.set_health(match &outcome {
+                    Ok(()) => Health::Ok,
+                    Err(failure) => Health::Unhealthy(&failure.why),
+                });
+                if phase == Phase::Starting {
+                    self.phase = Phase::Recording;
+                    cx.finish();
+                }
+            }
             (None, _) => {}
         }
         if news.ended {

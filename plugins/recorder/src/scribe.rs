@@ -1,12 +1,13 @@
 //! The thread that does all the work on disk.
 
+use std::io::ErrorKind;
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use robot_broker_plugin::{Waker, log};
+use robot_broker_plugin::{Time, Waker, log};
 use robot_broker_recording::{Channel, Error, FLUSH_PERIOD, Writer};
 
 use crate::{Config, series};
@@ -17,9 +18,16 @@ const RETRY: Duration = Duration::from_secs(5);
 /// Messages on their way to the thread.
 #[derive(Default)]
 pub(crate) struct Batch {
-    /// The channel, the time since 1970, the sequence number and the place in `bytes`.
-    pub messages: Vec<(Arc<Channel>, u64, u64, Range<usize>)>,
+    /// The channel, the time, the sequence number and the place in `bytes`.
+    pub messages: Vec<(Arc<Channel>, Time, u64, Range<usize>)>,
     pub bytes: Vec<u8>,
+    /// What makes their times count from 1970.
+    pub epoch_ns: u64,
+}
+
+pub(crate) struct Failure {
+    pub why: String,
+    pub disk_full: bool,
 }
 
 /// What the thread has done since the loop last looked.
@@ -29,7 +37,7 @@ pub(crate) struct News {
     pub written: u64,
     pub lost: u64,
     /// That a file was begun, or why none can be written.
-    pub outcome: Option<Result<(), String>>,
+    pub outcome: Option<Result<(), Failure>>,
     pub ended: bool,
 }
 
@@ -51,6 +59,8 @@ pub(crate) struct Scribe {
     /// Messages in the file that are not flushed yet, and whether any was before them.
     pending: u64,
     has_messages: bool,
+    /// That of the latest batch.
+    epoch_ns: Option<u64>,
     /// When to flush or, without a file, when to try again.
     due: Instant,
 }
@@ -64,6 +74,7 @@ impl Scribe {
             file: None,
             pending: 0,
             has_messages: false,
+            epoch_ns: None,
             due: Instant::now(),
         }
     }
@@ -93,19 +104,26 @@ impl Scribe {
     }
 
     fn take(&mut self, batch: &Batch) {
+        // A file that held the jump would take years to replay.
+        let jumped = self.epoch_ns.replace(batch.epoch_ns).is_some_and(|ns| ns != batch.epoch_ns);
+        if jumped && self.file.is_some() {
+            log::info!("the machine's clock was set, so the next file is begun");
+            self.attempt(|this| this.close().and_then(|()| this.open()));
+        }
         if self.file.is_none() && Instant::now() >= self.due {
             self.attempt(Self::open);
         }
         if self.pending == 0 && self.file.is_some() {
             self.due = Instant::now() + FLUSH_PERIOD;
         }
-        for (channel, unix_ns, sequence, place) in &batch.messages {
+        for (channel, time, sequence, place) in &batch.messages {
             let Some((_, writer)) = &mut self.file else {
                 self.board.news().lost += 1;
                 continue;
             };
             self.pending += 1;
-            let written = writer.write(channel, *unix_ns, *sequence, &batch.bytes[place.clone()]);
+            let unix_ns = batch.epoch_ns.wrapping_add(time.as_nanos());
+            let written = writer.write(channel, unix_ns, *sequence, &batch.bytes[place.clone()]);
             let full = writer.size() >= u64::from(self.config.max_file_mb) << 20;
             self.attempt(|this| {
                 written.and_then(|()| {
@@ -153,8 +171,10 @@ impl Scribe {
             (self.file, self.due) = (None, Instant::now() + RETRY);
             let mut news = self.board.news();
             news.lost += std::mem::take(&mut self.pending);
-            news.outcome =
-                Some(Err(format!("cannot record to {}: {error}", self.config.path.display())));
+            let why = format!("cannot record to {}: {error}", self.config.path.display());
+            let disk_full = matches!(error, Error::Io(error)
+                if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded));
+            news.outcome = Some(Err(Failure { why, disk_full }));
         }
     }
 }

@@ -17,6 +17,20 @@ from mcap.reader import make_reader
 from mcap_protobuf.decoder import DecoderFactory
 
 DRIVE = json.dumps({"linear": {"x": 0.2}})
+COPY = """(
+    plugins: {
+        "copy": (plugin: "transform", config: (
+            inputs: {"in": "std_msgs.String"},
+            outputs: {"out": (message: "std_msgs.String", set: {"data": "data"})},
+        )),
+        "recorder": (plugin: "recorder", config: (path: "disk/run.mcap")),
+    },
+    routes: [(from: "copy.out", to: "recorder.in")],
+)"""
+
+
+def written(robot):
+    return robot.counter("recorder", "written")
 
 
 class Recordings(unittest.TestCase):
@@ -58,21 +72,42 @@ class Recordings(unittest.TestCase):
             self.assertGreater(odometry[-1].decoded_message.pose.pose.position.x, 0.05)
             self.assertLess(abs(odometry[-1].message.log_time / 1e9 - time.time()), 600)
 
-    def test_a_full_disk_fails_the_recorder_alone_and_its_whole_chunks_replay(self):
+    def small_disk(self):
         disk = self.folder / "disk"
         disk.mkdir()
         subprocess.run(["mount", "-t", "tmpfs", "-o", "size=256k", "none", disk], check=True)
         self.addCleanup(subprocess.run, ["umount", disk], check=True)
-        self.table.write_text("""(
-            plugins: {
-                "copy": (plugin: "transform", config: (
-                    inputs: {"in": "std_msgs.String"},
-                    outputs: {"out": (message: "std_msgs.String", set: {"data": "data"})},
-                )),
-                "recorder": (plugin: "recorder", config: (path: "disk/run.mcap")),
-            },
-            routes: [(from: "copy.out", to: "recorder.in")],
-        )""")
+        self.table.write_text(COPY)
+        return disk
+
+    def test_a_robot_starts_on_a_full_disk_and_records_once_there_is_room(self):
+        filler = self.small_disk() / "filler"
+        filler.write_bytes(bytes(256 << 10))
+        with broker(self.table) as robot:
+            recorder = robot.instance("recorder")
+            self.assertEqual(recorder["state"], "unhealthy")
+            self.assertIn("No space left", recorder["health"])
+            filler.unlink()
+            until("it records", lambda: robot.publish("copy.in", {}) or written(robot))
+            self.assertEqual(robot.instance("recorder")["state"], "running")
+
+    def test_the_recorder_follows_a_clock_that_is_set_after_the_start(self):
+        shim, is_set = self.folder / "clock_step.so", self.folder / "set"
+        source = Path(__file__).with_name("clock_step.c")
+        subprocess.run(["cc", "-shared", "-fPIC", "-o", shim, source], check=True)
+        self.table.write_text(COPY)
+        with broker(self.table, ("env", f"LD_PRELOAD={shim}", f"CLOCK_IS_SET={is_set}")) as robot:
+            robot.publish("copy.in", {})
+            until("one is written", lambda: written(robot))
+            is_set.touch()
+            robot.publish("copy.in", {})
+        for name, days_old in [("run.mcap", 365), ("run.0001.mcap", 0)]:
+            with (self.folder / "disk" / name).open("rb") as file:
+                [(_, _, message)] = make_reader(file).iter_messages()
+            self.assertEqual(round((time.time() - message.log_time / 1e9) / 86400), days_old)
+
+    def test_a_full_disk_fails_the_recorder_alone_and_its_whole_chunks_replay(self):
+        disk = self.small_disk()
         with broker(self.table) as robot:
             sent = 0
 
@@ -89,9 +124,9 @@ class Recordings(unittest.TestCase):
                 counters = robot.instance("recorder")["counters"]
                 return counters["written"] + counters["lost"] == sent and counters
 
-            written = until("every message is counted", counted)["written"]
+            kept = until("every message is counted", counted)["written"]
             played = robot.run("replay", str(disk / "run.mcap"), "copy.out", "--speed", "99")
-            self.assertGreaterEqual(int(played.split()[1]), written)
+            self.assertGreaterEqual(int(played.split()[1]), kept)
 
     def test_top_shows_rates_and_quits(self):
         tmux = ["tmux", "-S", self.folder / "tmux"]
