@@ -20,6 +20,9 @@ pub struct Config {
     /// The share of requests that are lost, from 0 to 1.
     #[serde(default)]
     pub loss: f64,
+    /// The share of replies that are lost, likewise.
+    #[serde(default)]
+    pub reply_loss: f64,
     /// Every module that may be attached.
     pub modules: Vec<Module>,
 }
@@ -69,6 +72,9 @@ pub struct Device {
     /// What a read gives. Its length is the data size.
     #[serde(default)]
     pub data: Vec<u8>,
+    /// How long a read keeps the module busy.
+    #[serde(default)]
+    pub read_ms: u32,
     /// Opaque bytes.
     #[serde(default)]
     pub attributes: Vec<u8>,
@@ -86,8 +92,10 @@ impl Config {
         if self.port == 0 {
             setup.error("port", "all modules share one port, so it cannot be 0", "");
         }
-        if !(0.0..=1.0).contains(&self.loss) {
-            setup.error("loss", "`loss` must be from 0 to 1", "");
+        for (setting, share) in [("loss", self.loss), ("reply_loss", self.reply_loss)] {
+            if !(0.0..=1.0).contains(&share) {
+                setup.error(setting, format!("`{setting}` must be from 0 to 1"), "");
+            }
         }
         let mut ids = BTreeSet::new();
         for (index, module) in self.modules.iter().enumerate() {

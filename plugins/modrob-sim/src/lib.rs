@@ -8,6 +8,7 @@
 mod config;
 mod firmware;
 mod robot;
+mod timeline;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::{SocketAddr, UdpSocket};
@@ -15,15 +16,16 @@ use std::time::Duration;
 
 pub use config::{Config, Device, Module, Port};
 use firmware::Reaction;
-pub use modrob_sim::{Attach, Detach, Done, Faults, Hazard, Joint};
+pub use modrob_sim::{Attach, Detach, Done, Faults, Hazard, Joint, Stall};
 use plugin_modrob::{Subnet, Write, wire};
-use robot::Robot;
+use robot::{Radio, Robot};
 use robot_broker_plugin::net::Listener;
 use robot_broker_plugin::{
     Context, Counter, Health, Input, Message, Output, Plugin, Ready, Result, Saved, Setup, State,
     Time, Timer,
 };
 use serde::{Deserialize, Serialize};
+use timeline::{Request, Served, WINDOW};
 
 robot_broker_plugin::include_messages!();
 
@@ -44,10 +46,12 @@ pub struct ModrobSim {
     done: Output<Done>,
     writes: Output<Write>,
     hazard: Output<Hazard>,
+    stalls: Output<Stall>,
     timer: Timer,
     requests: Counter,
     hazards: Counter,
     unsent: Counter,
+    overrun: Counter,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -88,10 +92,12 @@ impl Plugin for ModrobSim {
             done: setup.output("done"),
             writes: setup.output("writes"),
             hazard: setup.port("hazard").retained().output(),
+            stalls: setup.output("stalls"),
             timer: setup.timer("reply"),
             requests: setup.counter("requests"),
             hazards: setup.counter("hazards"),
             unsent: setup.counter("unsent"),
+            overrun: setup.counter("overrun"),
         })
     }
 
@@ -126,13 +132,17 @@ impl Plugin for ModrobSim {
         let Some((&id, _)) = self.sockets.iter().find(|(_, socket)| ready.is(socket)) else {
             return Ok(());
         };
+        self.on_timer(cx, self.timer)?;
         let mut buffer = [0; wire::MAX_PACKET + 1];
         for left in (0..BURST).rev() {
             let Ok((length, sender)) = self.sockets[&id].recv_from(&mut buffer) else { break };
             cx.count(self.requests);
             let broadcast = id == Subnet::BROADCAST;
             for module in if broadcast { self.robot.ids() } else { vec![id] } {
-                self.serve(cx, module, sender, &buffer[..length], broadcast);
+                let request = Request { from: sender, bytes: buffer[..length].into(), broadcast };
+                if !self.robot.hear(module, request, cx.now()) {
+                    cx.count(self.overrun);
+                }
             }
             if left == 0 {
                 cx.again(&self.sockets[&id]);
@@ -142,13 +152,17 @@ impl Plugin for ModrobSim {
     }
 
     fn on_timer(&mut self, cx: &mut Context, _: Timer) -> Result {
+        while let Some((served, reaction, radio)) = self.robot.poll(cx.now()) {
+            self.conclude(cx, served, reaction, radio);
+        }
         while let Some(reply) = self.delayed.pop_front_if(|reply| reply.due <= cx.now()) {
             if self.sockets[&reply.module].send_to(&reply.bytes, reply.to).is_err() {
                 cx.count(self.unsent);
             }
         }
-        if let Some(next) = self.delayed.front() {
-            cx.at(self.timer, next.due);
+        let reply = self.delayed.front().map(|reply| reply.due);
+        if let Some(due) = reply.into_iter().chain(self.robot.next_due()).min() {
+            cx.at(self.timer, due);
         }
         Ok(())
     }
@@ -159,11 +173,17 @@ impl Plugin for ModrobSim {
 }
 
 impl ModrobSim {
-    fn serve(&mut self, cx: &mut Context, id: u8, to: SocketAddr, request: &[u8], broadcast: bool) {
-        match self.robot.hear(id, request, broadcast) {
-            Some((Reaction::Reply(mut bytes), radio)) => {
+    fn conclude(&mut self, cx: &mut Context, served: Served, reaction: Reaction, radio: Radio) {
+        let Served { module: id, request, began, ended, .. } = served;
+        let Request { from: to, bytes: request, .. } = request;
+        if request == wire::STRUCTURE && ended - began > 2 * WINDOW {
+            let duration_ms = (ended - began).as_millis() as u32;
+            cx.publish(self.stalls, &Stall { module: id.into(), duration_ms });
+        }
+        match reaction {
+            Reaction::Reply(mut bytes) => {
                 bytes.truncate(bytes.len().saturating_sub(radio.truncate as usize));
-                let due = cx.now() + Duration::from_millis(radio.delay_ms.into());
+                let due = ended + Duration::from_millis(radio.delay_ms.into());
                 let reply = Reply { due, module: id, to, bytes };
                 for reply in std::iter::repeat_n(reply, if radio.doubled { 2 } else { 1 }) {
                     if self.delayed.len() == MAX_DELAYED {
@@ -173,18 +193,18 @@ impl ModrobSim {
                     self.delayed.insert(self.delayed.partition_point(|r| r.due <= due), reply);
                 }
             }
-            Some((Reaction::Wrote(device), _)) => {
+            Reaction::Wrote(device) => {
                 let data = request[1..].to_vec();
                 cx.publish(self.writes, &Write { module: id.into(), device: device.into(), data });
             }
-            Some((Reaction::Hazard(reason), _)) => {
+            Reaction::Hazard(reason) => {
                 cx.count(self.hazards);
                 let text = format!("a request would have harmed module {id}: {reason}");
                 cx.set_health(Health::Warning(&text));
-                let (module, request, reason) = (id.into(), request.to_vec(), reason.to_owned());
+                let (module, reason) = (id.into(), reason.to_owned());
                 cx.publish(self.hazard, &Hazard { module, request, reason });
             }
-            Some((Reaction::Ignore, _)) | None => {}
+            Reaction::Ignore => {}
         }
     }
 }

@@ -8,7 +8,8 @@ use robot_broker_plugin::{CallId, Context, Counter, Setup, Time};
 use serde::{Deserialize, Serialize};
 
 use crate::lane::{Asker, Flight, Lane, MAX_WAITING, Question};
-use crate::roster::Roster;
+use crate::pacing::{Gate, Outlook, Pacing};
+use crate::roster::{Known, Roster};
 use crate::sockets::{Serial, Sockets};
 use crate::wire::{self, Structure};
 use crate::{Config, Read, Reading, Subnet};
@@ -23,6 +24,11 @@ pub(crate) struct Progress {
     pub sockets: Sockets,
     lanes: BTreeMap<u8, Lane>,
     round: Option<Round>,
+    /// The socket and the time of the latest broadcast, whose replies may come after its round.
+    #[serde(default)]
+    broadcast: Option<(Serial, Time)>,
+    #[serde(default)]
+    pub pacing: Pacing,
 }
 
 /// A broadcast whose answers are being collected.
@@ -35,10 +41,13 @@ struct Round {
 pub(crate) struct Client {
     pub config: Config,
     pub progress: Progress,
-    /// Reads that have ended, for the plugin to publish.
-    pub readings: Vec<(Asker, Reading)>,
+    /// Reads that have ended, for the plugin to publish. One that was answered has the arrival.
+    pub readings: Vec<(Asker, Reading, Option<Time>)>,
     /// Why the last broadcast could not be sent.
     pub unreachable: Option<String>,
+    gate: Gate,
+    /// When the gate may change by itself.
+    gate_due: Option<Time>,
     counters: Counters,
 }
 
@@ -51,6 +60,7 @@ struct Counters {
     doubled: Counter,
     late: Counter,
     strangers: Counter,
+    stalls: Counter,
 }
 
 impl Client {
@@ -60,6 +70,8 @@ impl Client {
             sockets: Sockets::new(config.subnet, config.port),
             lanes: BTreeMap::new(),
             round: None,
+            broadcast: None,
+            pacing: Pacing::default(),
         };
         let counters = Counters {
             retries: setup.counter("retries"),
@@ -70,8 +82,10 @@ impl Client {
             doubled: setup.counter("doubled_replies"),
             late: setup.counter("late_replies"),
             strangers: setup.counter("stranger_replies"),
+            stalls: setup.counter("suspected_stalls"),
         };
-        Self { config, progress, readings: Vec::new(), unreachable: None, counters }
+        let (gate, gate_due) = (Gate::Open, None);
+        Self { config, progress, readings: Vec::new(), unreachable: None, gate, gate_due, counters }
     }
 
     /// Carries on from `earlier`, unless that was about another network.
@@ -92,8 +106,8 @@ impl Client {
 
     /// Answers a read that is in no lane.
     pub fn fail_call(&mut self, call: Option<CallId>, why: &str) {
-        self.readings
-            .push((Asker::Caller(call), Reading { error: why.into(), ..Reading::default() }));
+        let reading = Reading { error: why.into(), ..Reading::default() };
+        self.readings.push((Asker::Caller(call), reading, None));
     }
 
     /// The call ids of the reads that are open.
@@ -105,14 +119,64 @@ impl Client {
         self.progress.round.is_some()
     }
 
-    pub fn discover(&mut self, cx: &mut Context) {
+    /// Whether `module` has yet to reply to the discovery in progress.
+    pub fn awaits_structure(&self, module: u32) -> bool {
+        let Progress { round, sockets, roster, .. } = &self.progress;
+        let channel = round.and_then(|round| sockets.channels.get(&round.socket?));
+        let known = u8::try_from(module).ok().filter(|id| roster.modules.contains_key(id));
+        channel.zip(known).is_some_and(|(channel, id)| !channel.answered.contains(&id))
+    }
+
+    /// Begins a discovery if one is `wanted` and can stall no module, and sends the requests that
+    /// need not wait for it. Returns whether one has begun.
+    pub fn pace(&mut self, cx: &mut Context, wanted: bool) -> bool {
+        let (now, patience) = (cx.now(), 2 * self.config.timeout());
+        let Progress { roster, lanes, round, pacing, .. } = &mut self.progress;
+        (self.gate, self.gate_due) = if wanted && round.is_none() {
+            let flights = lanes.iter().filter_map(|(module, lane)| {
+                outlook(roster.modules.get(module)?, lane.in_flight()?, now)
+            });
+            pacing.want(now, patience, flights)
+        } else {
+            (Gate::Open, None)
+        };
+        let begins = self.gate == Gate::Broadcast;
+        if begins {
+            self.gate = Gate::Open;
+            self.discover(cx);
+        }
+        let lanes = self.progress.lanes.iter().filter(|(_, lane)| lane.in_flight().is_none());
+        let free = lanes.map(|(module, _)| *module).filter(|module| self.may_ask(*module));
+        for module in free.collect::<Vec<_>>() {
+            let held = self.progress.lanes.get_mut(&module).and_then(|lane| lane.flight.take());
+            if let Some(Flight { question, attempts, fault, .. }) = held {
+                self.launch(cx, module, question, attempts, fault);
+            }
+            self.advance(cx, module);
+        }
+        begins
+    }
+
+    /// A request that overtook the broadcast would make its module late, so it waits for the reply.
+    fn may_ask(&self, module: u8) -> bool {
+        let silent = || self.progress.roster.modules.get(&module).is_some_and(Known::is_silent);
+        match self.gate {
+            Gate::Open => !self.awaits_structure(module.into()),
+            Gate::ClosedToSilent => !silent(),
+            Gate::Closed | Gate::Broadcast => false,
+        }
+    }
+
+    fn discover(&mut self, cx: &mut Context) {
         let sent = self.progress.sockets.ask(cx, Subnet::BROADCAST, &wire::STRUCTURE);
         self.unreachable = sent.as_ref().err().map(|error| {
             cx.count(self.counters.send_errors);
             format!("cannot broadcast to {}: {error}", self.config.subnet)
         });
         let deadline = cx.now() + self.config.timeout();
-        self.progress.round = Some(Round { socket: sent.ok(), deadline });
+        let socket = sent.ok();
+        self.progress.round = Some(Round { socket, deadline });
+        self.progress.broadcast = socket.map(|socket| (socket, cx.now()));
     }
 
     /// Whether the sensor `name` still waits for its last reading.
@@ -136,7 +200,13 @@ impl Client {
         };
         cx.count(self.counters.refused);
         let Read { module, device } = read;
-        self.readings.push((asker, Reading { module, device, error, data: Vec::new() }));
+        self.readings.push((asker, Reading { module, device, error, data: Vec::new() }, None));
+    }
+
+    /// Counts a write that is not sent.
+    pub fn refuse(&self, cx: &mut Context, why: String) -> Result<(), String> {
+        cx.count(self.counters.refused);
+        Err(why)
     }
 
     /// Sends a write at once. It has no reply to confuse, and a command must not go stale behind
@@ -164,7 +234,9 @@ impl Client {
             if left == 0 {
                 cx.again(socket);
             }
-            if let Err((counter, why)) = self.accept(cx, serial, sender, &buffer[..length]) {
+            let arrival = cx.arrival(socket);
+            if let Err((counter, why)) = self.accept(cx, serial, sender, &buffer[..length], arrival)
+            {
                 cx.count(counter);
                 warn!("ignored a reply from {sender}: {why}");
             }
@@ -181,32 +253,44 @@ impl Client {
         }
         let round = self.progress.round.take_if(|round| round.deadline <= now);
         if let Some(round) = round {
-            let Progress { roster, sockets, .. } = &mut self.progress;
+            let Progress { roster, sockets, broadcast, pacing, .. } = &mut self.progress;
             let channel = round.socket.and_then(|serial| sockets.channels.get(&serial));
             let heard = |id| channel.is_some_and(|channel| channel.answered.contains(&id));
+            if let Some((_, sent)) = *broadcast {
+                let doubtful = roster.may_hide_a_stall(heard);
+                cx.add(self.counters.stalls, doubtful.into());
+                pacing.end_discovery(sent, doubtful);
+            }
             for module in roster.close_round(heard, self.config.misses) {
                 self.abandon_module(module, &format!("module {module} has left"));
             }
         }
         let flights = self.progress.lanes.iter_mut().filter_map(|(module, lane)| {
-            Some((*module, lane.flight.take_if(|flight| flight.deadline <= now)?))
+            Some((*module, lane.flight.take_if(|flight| !flight.held && flight.deadline <= now)?))
         });
         for (module, flight) in flights.collect::<Vec<_>>() {
             self.retry(cx, module, flight);
             self.advance(cx, module);
+        }
+        // An answer shows that a module which missed the discovery can be written to again.
+        let Progress { roster, lanes, .. } = &mut self.progress;
+        for (module, _) in roster.modules.iter().filter(|(_, known)| known.missed > 0) {
+            lanes.entry(*module).or_insert_with(Lane::asking_devices);
         }
         round.is_some()
     }
 
     /// Closes spent sockets, and returns when [`Client::expire`] is next due.
     pub fn tidy(&mut self, cx: &mut Context) -> Option<Time> {
-        let busy = self.awaited().filter_map(|(serial, _)| serial).collect();
+        let Progress { broadcast, pacing, .. } = &self.progress;
+        let late = broadcast.filter(|_| pacing.may_be_stalled(cx.now())).map(|(serial, _)| serial);
+        let busy = self.awaited().filter_map(|(serial, _)| serial).chain(late).collect();
         self.progress.sockets.retire(cx, &busy);
-        self.awaited().map(|(_, deadline)| deadline).min()
+        self.awaited().map(|(_, deadline)| deadline).chain(self.gate_due).min()
     }
 
     fn awaited(&self) -> impl Iterator<Item = (Option<Serial>, Time)> {
-        let flights = self.progress.lanes.values().filter_map(|lane| lane.flight.as_ref());
+        let flights = self.progress.lanes.values().filter_map(Lane::in_flight);
         let round = self.progress.round.map(|round| (round.socket, round.deadline));
         flights.map(|flight| (flight.socket, flight.deadline)).chain(round)
     }
@@ -217,8 +301,9 @@ impl Client {
         serial: Serial,
         sender: SocketAddr,
         bytes: &[u8],
+        arrival: Time,
     ) -> Result<(), (Counter, String)> {
-        let Progress { roster, sockets, lanes, round } = &mut self.progress;
+        let Progress { roster, sockets, lanes, round, broadcast, pacing } = &mut self.progress;
         let asked = sockets.module_at(sender).zip(sockets.channels.get_mut(&serial));
         let Some((module, channel)) = asked.filter(|(id, channel)| channel.has_asked(*id)) else {
             return Err((self.counters.strangers, "nothing was asked of it".into()));
@@ -234,9 +319,20 @@ impl Client {
             self.advance(cx, module);
             return Ok(());
         }
-        let late = || (self.counters.late, "it came after `timeout_ms`".to_owned());
-        let lane = lanes.get_mut(&module).ok_or_else(late)?;
-        let flight = lane.flight.as_mut().filter(|f| f.socket == Some(serial)).ok_or_else(late)?;
+        roster.hear_from(module);
+        let lane = lanes.get_mut(&module).and_then(|lane| lane.flight.as_mut());
+        let Some(flight) = lane.filter(|flight| flight.socket == Some(serial)) else {
+            // A late structure lists 0 for the neighbours that it gave up on, so it is not used.
+            match *broadcast {
+                Some((latest, sent)) if latest == serial => pacing.hear_late_structure(sent),
+                _ if channel.is_broadcast() => pacing.hear_older_structure(cx.now()),
+                _ => {
+                    let delay = roster.modules.get(&module).map(Known::usual_delay);
+                    pacing.hear_late_reply(cx.now() + delay.unwrap_or_default());
+                }
+            }
+            return Err((self.counters.late, "it came after `timeout_ms`".to_owned()));
+        };
         let mut reject = |error: wire::Error| {
             flight.fault = Some(format!("a reply was ignored because {error}"));
             bad(error)
@@ -248,16 +344,19 @@ impl Client {
                 ask_again = roster.modules.get_mut(&module).is_some_and(|m| m.hear_devices(list));
             }
             Question::Read { device, asker } => {
+                let known = roster.modules.get_mut(&module);
+                known.into_iter().for_each(|known| known.hear_reading(cx.now() - flight.sent));
                 let (module, device) = (module.into(), (*device).into());
                 let expected = roster.check_read(module, device).unwrap_or(0);
                 if bytes.len() != usize::from(expected) {
                     return Err(reject(wire::Error::Data { found: bytes.len(), expected }));
                 }
                 let reading = Reading { module, device, data: bytes.into(), error: String::new() };
-                self.readings.push((asker.clone(), reading));
+                self.readings.push((asker.clone(), reading, Some(arrival.max(flight.sent))));
             }
         }
         channel.answered.insert(module);
+        let lane = lanes.entry(module).or_default();
         lane.flight = None;
         if ask_again {
             lane.ask_devices();
@@ -295,20 +394,27 @@ impl Client {
                 wire::read(device)
             }
         };
-        let sent = self.progress.sockets.ask(cx, module, &request).inspect_err(|error| {
-            cx.count(self.counters.send_errors);
-            fault = Some(format!("sending failed: {error}"));
-        });
-        let (socket, deadline) = (sent.ok(), cx.now() + self.config.timeout());
-        let flight = Flight { question, socket, deadline, attempts, fault };
+        let (held, mut socket) = (!self.may_ask(module), None);
+        if !held {
+            let sent = self.progress.sockets.ask(cx, module, &request).inspect_err(|error| {
+                cx.count(self.counters.send_errors);
+                fault = Some(format!("sending failed: {error}"));
+            });
+            socket = sent.ok();
+        }
+        let (sent, deadline) = (cx.now(), cx.now() + self.config.timeout());
+        let flight = Flight { question, socket, held, sent, deadline, attempts, fault };
         self.progress.lanes.entry(module).or_default().flight = Some(flight);
     }
 
     fn retry(&mut self, cx: &mut Context, module: u8, flight: Flight) {
         let Flight { question, attempts, fault, .. } = flight;
         let more = attempts <= self.config.retries;
+        let Some(known) = self.progress.roster.modules.get_mut(&module) else {
+            return self.fail(module, question, format!("module {module} has left"));
+        };
+        known.timed_out |= question != Question::Devices;
         if question == Question::Devices {
-            let Some(known) = self.progress.roster.modules.get_mut(&module) else { return };
             // A list that is only being refreshed waits for the next discovery, so reads go on.
             if more && known.devices.is_none() {
                 self.launch(cx, module, question, attempts + 1, fault);
@@ -335,7 +441,19 @@ impl Client {
     fn fail(&mut self, module: u8, question: Question, error: String) {
         if let Question::Read { device, asker } = question {
             let (module, device) = (module.into(), device.into());
-            self.readings.push((asker, Reading { module, device, error, data: Vec::new() }));
+            self.readings.push((asker, Reading { module, device, error, data: Vec::new() }, None));
         }
+    }
+}
+
+/// `None` for a request that keeps no module busy.
+fn outlook(known: &Known, flight: &Flight, now: Time) -> Option<Outlook> {
+    let expected = flight.socket.map(|_| flight.sent + known.usual_delay())?;
+    match flight.question {
+        Question::Read { .. } if known.is_silent() => Some(Outlook::Silent),
+        _ if now < expected && !known.is_silent() => Some(Outlook::By(expected)),
+        Question::Read { .. } => Some(Outlook::Overdue),
+        // A module lists its devices from memory, and one that has none never answers.
+        Question::Devices => None,
     }
 }

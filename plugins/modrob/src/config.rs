@@ -6,6 +6,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::Subnet;
+use crate::wire::MAX_PACKET;
 
 /// The settings of `modrob`.
 #[derive(Debug, Deserialize, JsonSchema)]
@@ -55,13 +56,16 @@ pub struct Sensor {
 }
 
 /// A device that has an input of its own.
-#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Actuator {
     /// The module's ID.
     pub module: u8,
     /// The device's ID, from 1.
     pub device: u8,
+    /// The command that it gets at the robot's stop. Without one it gets nothing, and so holds.
+    #[serde(default)]
+    pub at_stop: Option<Vec<u8>>,
 }
 
 fn stock_port() -> u16 {
@@ -99,6 +103,11 @@ impl Config {
             require(Subnet::is_module(module), &setting, "from 1 to 254", id_help);
             let (setting, help) = (format!("{list}.{name}.device"), "`topology` lists the IDs");
             require((1..=127).contains(&device), &setting, "from 1 to 127", help);
+        }
+        for (name, actuator) in &self.actuators {
+            let fits = actuator.at_stop.as_ref().is_none_or(|c| (1..MAX_PACKET).contains(&c.len()));
+            let help = "give a command of the device's size, or leave the setting out";
+            require(fits, &format!("actuators.{name}.at_stop"), "1 to 254 bytes", help);
         }
         for (name, sensor) in &self.sensors {
             let setting = format!("sensors.{name}.rate_hz");

@@ -28,6 +28,11 @@ pub(crate) struct Flight {
     pub question: Question,
     /// `None` if this attempt could not be sent.
     pub socket: Option<Serial>,
+    /// Whether this attempt waits for a discovery. It then has no socket, and its times mean nothing.
+    #[serde(default)]
+    pub held: bool,
+    #[serde(default)]
+    pub sent: Time,
     pub deadline: Time,
     pub attempts: u32,
     /// What went wrong last, other than silence.
@@ -41,6 +46,15 @@ pub(crate) struct Lane {
 }
 
 impl Lane {
+    pub fn asking_devices() -> Self {
+        Self { flight: None, waiting: [Question::Devices].into() }
+    }
+
+    /// The request that has been sent.
+    pub fn in_flight(&self) -> Option<&Flight> {
+        self.flight.as_ref().filter(|flight| !flight.held)
+    }
+
     pub fn holds(&self, question: &Question) -> bool {
         self.flight.as_ref().is_some_and(|flight| flight.question == *question)
             || self.waiting.contains(question)

@@ -7,12 +7,14 @@ mod config;
 mod geometry;
 mod lane;
 mod map;
+mod pacing;
 mod ports;
 mod roster;
 mod sockets;
 mod subnet;
 mod survey;
 pub mod wire;
+mod writes;
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -25,7 +27,7 @@ pub use modrob::{
     Command, Device, Event, Link, Module, Problem, Read, Reading, Topology, Write, Written,
 };
 use ports::{Ports, Replies};
-use robot_broker_plugin::log::{info, warn};
+use robot_broker_plugin::log::info;
 use robot_broker_plugin::net::{Protocol, Role};
 use robot_broker_plugin::{
     CallId, Context, Counter, Health, Message, Plugin, Port, Ready, Result, Saved, Sent, Setup,
@@ -33,6 +35,7 @@ use robot_broker_plugin::{
 };
 use serde::{Deserialize, Serialize};
 pub use subnet::Subnet;
+use writes::{Request, Target, Writes};
 
 robot_broker_plugin::include_messages!();
 
@@ -67,6 +70,8 @@ struct Desk {
     /// Callers of `discover`: those that this discovery answers, and those that came during it.
     callers: Vec<Option<CallId>>,
     next_callers: Vec<Option<CallId>>,
+    #[serde(default)]
+    writes: Writes,
 }
 
 impl Plugin for Modrob {
@@ -126,26 +131,27 @@ impl Plugin for Modrob {
         } else if message.port() == self.ports.read {
             self.client.fail_call(message.call(), "the request is no valid modrob.Read");
         } else if let Some(write) = self.ports.write.read(cx, message) {
-            self.write(cx, message, (write.module, write.device), &write.data);
+            self.write(cx, message, (write.module, write.device), write.data);
         } else if self.ports.discover.read(cx, message).is_some() {
             self.desk.due = true;
             self.desk.next_callers.push(message.call());
             self.flush(cx)?;
-        } else if let Some(&(input, actuator)) =
+        } else if let Some(&(input, target)) =
             self.ports.actuators.iter().find(|(input, _)| message.port() == *input)
             && let Some(command) = input.read(cx, message)
         {
-            let target = (actuator.module.into(), actuator.device.into());
-            self.write(cx, message, target, &command.data);
+            self.write(cx, message, target, command.data);
         }
         Ok(())
     }
 
     fn flush(&mut self, cx: &mut Context) -> Result {
-        if self.desk.due && !self.client.is_discovering() {
+        self.desk.writes.flush(cx, &mut self.client, self.ports.written);
+        let resting = self.client.progress.pacing.is_resting(cx.now());
+        let wanted = self.desk.due && (!resting || !self.desk.next_callers.is_empty());
+        if self.client.pace(cx, wanted) {
             self.desk.due = false;
             self.desk.callers.append(&mut self.desk.next_callers);
-            self.client.discover(cx);
         }
         let owed = self.client.owed();
         if self.checkpointed.as_ref() != Some(&owed) {
@@ -183,6 +189,7 @@ impl Plugin for Modrob {
             }
         } else if self.client.expire(cx) {
             self.desk.mapped = true;
+            self.desk.writes.repeat_stops();
             let topology = self.redraw(cx);
             for call in self.desk.callers.drain(..) {
                 self.desk.replies.discovered.send(cx, self.ports.discovered, call, &topology);
@@ -191,36 +198,39 @@ impl Plugin for Modrob {
         self.flush(cx)
     }
 
+    fn on_latch(&mut self, cx: &mut Context, _: bool) -> Result {
+        self.desk.writes.clear(cx, &self.client, self.ports.written, "the robot is stopped");
+        Ok(())
+    }
+
     fn save(&self) -> Option<State> {
         Some(State::new(STATE_VERSION, &(&self.client.progress, &self.desk)))
     }
 
     fn stop(&mut self, cx: &mut Context) -> Result {
-        self.client.abandon("the instance is stopping");
+        let why = "the instance is stopping";
+        self.client.abandon(why);
+        self.desk.writes.clear(cx, &self.client, self.ports.written, why);
         self.hand_out_readings(cx);
         Ok(())
     }
 }
 
 impl Modrob {
-    fn write(&mut self, cx: &mut Context, message: &Message, target: (u32, u32), data: &[u8]) {
-        let error = self.client.write(cx, target, data).err().unwrap_or_default();
-        if !error.is_empty() {
-            warn!("did not send a write: {error}");
-        }
-        let written = Written { error, module: target.0, device: target.1 };
-        cx.publish_call(self.ports.written, message.call(), &written);
+    fn write(&mut self, cx: &mut Context, message: &Message, target: Target, data: Vec<u8>) {
+        let request = Request { call: message.call(), target, data };
+        self.desk.writes.take(cx, &mut self.client, self.ports.written, request);
     }
 
     fn hand_out_readings(&mut self, cx: &mut Context) {
-        for (asker, reading) in self.client.readings.drain(..) {
+        for (asker, reading, arrival) in self.client.readings.drain(..) {
             match asker {
                 Asker::Caller(call) => {
                     self.desk.replies.reading.send(cx, self.ports.reading, call, &reading);
                 }
                 Asker::Sensor(name) => {
                     if let Some(poll) = self.ports.sensors.iter().find(|poll| poll.name == name) {
-                        cx.publish(poll.output, &reading);
+                        cx.publish_at(poll.output, arrival.unwrap_or(cx.now()), &reading);
                     }
                 }
             }

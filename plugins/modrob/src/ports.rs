@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use robot_broker_plugin::messages::std_msgs::Empty;
-use robot_broker_plugin::{Context, Input, Outbox, Output, Setup, Timer};
+use robot_broker_plugin::{AtStop, Context, Input, Outbox, Output, Setup, Timer};
 use serde::{Deserialize, Serialize};
 
-use crate::{Actuator, Command, Config, Event, Read, Reading, Sensor, Topology, Write, Written};
+use crate::writes::Target;
+use crate::{Command, Config, Event, Read, Reading, Sensor, Topology, Write, Written};
 
 pub(crate) struct Ports {
     pub topology: Output<Topology>,
@@ -18,7 +19,7 @@ pub(crate) struct Ports {
     pub write: Input<Write>,
     pub written: Output<Written>,
     pub sensors: Vec<Poll>,
-    pub actuators: Vec<(Input<Command>, Actuator)>,
+    pub actuators: Vec<(Input<Command>, Target)>,
 }
 
 pub(crate) struct Poll {
@@ -43,7 +44,7 @@ impl Ports {
             discovered: setup.output("discovered"),
             read: setup.port("read").replies_on("reading").input(),
             reading: setup.output("reading"),
-            write: setup.port("write").replies_on("written").input(),
+            write: setup.port("write").replies_on("written").motion(AtStop::Hold).input(),
             written: setup.output("written"),
             sensors: Vec::from_iter(config.sensors.iter().map(|(name, sensor)| Poll {
                 name: name.clone(),
@@ -51,7 +52,12 @@ impl Ports {
                 output: setup.output(name),
                 timer: setup.timer(&format!("poll {name}")),
             })),
-            actuators: config.actuators.iter().map(|(name, at)| (setup.input(name), *at)).collect(),
+            actuators: Vec::from_iter(config.actuators.iter().map(|(name, actuator)| {
+                let command = actuator.at_stop.clone().map(|data| Command { data });
+                let at_stop = command.as_ref().map_or(AtStop::Hold, AtStop::message);
+                let target = (actuator.module.into(), actuator.device.into());
+                (setup.port(name).motion(at_stop).input(), target)
+            })),
         }
     }
 }

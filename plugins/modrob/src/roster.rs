@@ -1,6 +1,7 @@
 //! What is known of each module, and whether a request fits it. No I/O.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -9,8 +10,14 @@ use crate::wire::{self, Device, Structure};
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Known {
     pub structure: Structure,
-    /// Discoveries in a row that it has not answered.
+    /// Discoveries that it has not answered since it was last heard from.
     pub missed: u32,
+    /// Whether its latest read went unanswered.
+    #[serde(default)]
+    pub timed_out: bool,
+    /// About the longest that it has lately taken to answer a read.
+    #[serde(default)]
+    slowest: Duration,
     pub devices: Option<Vec<Device>>,
     /// A list that differs from `devices` and has come once. A list cut between two devices looks
     /// whole, so none is believed until it has come twice.
@@ -20,6 +27,19 @@ pub(crate) struct Known {
 }
 
 impl Known {
+    pub fn is_silent(&self) -> bool {
+        self.missed > 0 || self.timed_out
+    }
+
+    pub fn hear_reading(&mut self, took: Duration) {
+        self.slowest = took.max(self.slowest * 15 / 16);
+    }
+
+    /// The time within which it answers, unless a datagram is lost.
+    pub fn usual_delay(&self) -> Duration {
+        2 * self.slowest + Duration::from_millis(5)
+    }
+
     /// Takes a list of devices. Returns whether it has to be asked for again.
     pub fn hear_devices(&mut self, list: Vec<Device>) -> bool {
         self.silences = 0;
@@ -72,7 +92,30 @@ pub(crate) struct Roster {
 impl Roster {
     pub fn hear_structure(&mut self, id: u8, structure: Structure) {
         let known = self.modules.entry(id).or_default();
-        (known.structure, known.missed) = (structure, 0);
+        known.structure = structure;
+        self.hear_from(id);
+    }
+
+    /// Any reply, a late one too, shows that a module has not left and is not stalled.
+    pub fn hear_from(&mut self, id: u8) {
+        if let Some(known) = self.modules.get_mut(&id) {
+            (known.missed, known.timed_out) = (0, false);
+        }
+    }
+
+    pub fn has_missed(&self, module: u32) -> bool {
+        self.get(module).is_some_and(|known| known.missed > 0)
+    }
+
+    /// Whether a module that may be stalled is not among those that a discovery has `heard`. One
+    /// whose neighbours have all replied without naming it has been pulled off, and waits for none.
+    pub fn may_hide_a_stall(&self, heard: impl Fn(u8) -> bool) -> bool {
+        self.modules.iter().any(|(id, known)| {
+            let mut neighbours =
+                known.structure.neighbours.iter().filter(|id| **id != 0).peekable();
+            let unknown = !heard(*id) && neighbours.peek().is_none();
+            unknown || neighbours.any(|neighbour| !heard(*neighbour))
+        })
     }
 
     /// Ends a discovery. Returns the modules that have now left.
@@ -103,9 +146,12 @@ impl Roster {
         }
     }
 
+    fn get(&self, module: u32) -> Option<&Known> {
+        self.modules.get(&u8::try_from(module).ok()?)
+    }
+
     fn device(&self, module: u32, device: u32) -> Result<&Device, Refusal> {
-        let known = u8::try_from(module).ok().and_then(|id| self.modules.get(&id));
-        let known = known.ok_or(Refusal::Module(module))?;
+        let known = self.get(module).ok_or(Refusal::Module(module))?;
         let devices = known.devices.as_ref().ok_or(Refusal::Undiscovered(module))?;
         let index = (device as usize).wrapping_sub(1);
         let found = devices.get(index);

@@ -40,7 +40,7 @@ impl Channel {
         self.asked.contains(&module) || self.is_broadcast()
     }
 
-    fn is_broadcast(&self) -> bool {
+    pub fn is_broadcast(&self) -> bool {
         self.asked.contains(&Subnet::BROADCAST)
     }
 

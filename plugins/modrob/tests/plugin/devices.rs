@@ -1,7 +1,7 @@
 use std::net::UdpSocket;
 
 use plugin_modrob::{Command, Read, Reading, Write, Written};
-use plugin_modrob_sim::Faults;
+use plugin_modrob_sim::{Detach, Faults};
 
 use crate::rig::{ARM, Rig};
 
@@ -111,7 +111,7 @@ fn strangers_and_a_list_cut_between_devices_are_not_believed() {
 #[test]
 fn a_dead_module_delays_no_other_and_fails_every_read() {
     let mut rig = Rig::discovered(ARM, "");
-    rig.faults(131, Faults { loss: 1.0, ..Faults::default() });
+    rig.sim.send("detach", &Detach { module: 131 });
     (0..300).for_each(|_| _ = rig.host.call("read", &Read { module: 131, device: 1 }));
     assert_eq!(rig.host.take::<Reading>("reading").len(), 43, "the queue is bounded");
     rig.host.call("read", &Read { module: 132, device: 1 });

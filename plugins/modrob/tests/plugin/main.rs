@@ -3,3 +3,5 @@
 mod devices;
 mod discovery;
 mod rig;
+mod stalls;
+mod stop;

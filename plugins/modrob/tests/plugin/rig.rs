@@ -34,6 +34,11 @@ impl Rig {
     }
 
     pub fn faulty(modules: &str, settings: &str, faults: Faults) -> Self {
+        Self::start(modules, &format!("timeout_ms: 50, {settings}"), faults)
+    }
+
+    /// The same with the default timeout.
+    pub fn start(modules: &str, settings: &str, faults: Faults) -> Self {
         static NEXT: AtomicU8 = AtomicU8::new(0);
         let prefix = format!("127.60.{}", NEXT.fetch_add(1, Ordering::Relaxed));
         let claim = UdpSocket::bind("127.0.0.1:0").unwrap();
@@ -42,7 +47,7 @@ impl Rig {
         let sim = TestHost::start::<ModrobSim>(&format!("({network}, modules: [{modules}])"));
         let mut sim = sim.unwrap();
         sim.send("faults", &faults);
-        let host = TestHost::start::<Modrob>(&format!("({network}, timeout_ms: 50, {settings})"));
+        let host = TestHost::start::<Modrob>(&format!("({network}, {settings})"));
         Self { sim, host: host.unwrap(), network: (prefix, port), _claim: claim }
     }
 
