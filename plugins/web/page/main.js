@@ -10,7 +10,7 @@ import { Rates, ownerOf } from "./rates.js";
 import { showBase, showBoard, showGripper, showModules } from "./views.js";
 
 /** @import {Update} from "./link.js" */
-/** @import {Status} from "./rates.js" */
+/** @import {Status, Stop} from "./rates.js" */
 
 const STATUS = "broker.status";
 /** Longer than it takes to notice a lost link. */
@@ -31,6 +31,8 @@ let status = null;
 /** @type {Map<string, (message: any) => void>} */
 let views = new Map();
 let [instance, online, stopped] = ["", false, false];
+/** A mux without `robot_stop` has a stop of its own, beside the broker's. */
+let mux = { active: "", stopped: false, locks: /** @type {string[]} */ ([]) };
 /** @type {Map<string, import("./link.js").Shown>} */
 const latest = new Map();
 
@@ -62,15 +64,31 @@ function setOnline(now) {
   render();
 }
 
-/** @param {{active: string, stopped: boolean, locks: string[]}} mux */
-function showMux({ active, stopped: now, locks }) {
+/** @param {typeof mux} next */
+function showMux(next) {
+  mux = next;
+  showStop();
+  render();
+}
+
+/** @param {Stop} stop */
+function describeStop({ by, unix_time_ns, reason }) {
+  const when = +unix_time_ns ? ` at ${new Date(+unix_time_ns / 1e6).toLocaleString()}` : "";
+  return `Stopped${by && ` by ${by}`}${when}${reason && `: ${reason}`}`;
+}
+
+function showStop() {
+  const latch = status?.stop?.latched ? describeStop(status.stop) : "";
+  const now = latch !== "" || mux.stopped;
   if (now !== stopped)
     note(now ? "The emergency stop is on" : "The stop was released", now ? "bad" : "");
   stopped = now;
   stopOwed &&= !stopped;
+  setText(byId("latch"), latch);
+  byId("latch").hidden = !latch;
+  const { active, locks } = mux;
   const idle = locks.length ? `locked by ${locks.join(", ")}` : "standing by";
   setText(byId("driver"), stopped ? "stopped" : active ? `${active} is in control` : idle);
-  render();
 }
 
 /** @param {Update} news */
@@ -103,6 +121,8 @@ function takeStatus(next) {
   if (!status && first) inspector.select(ownerOf(first), first);
   status = next;
   rates.add(next);
+  if (![...views.values()].includes(showMux)) mux = { active: "", stopped: false, locks: [] };
+  showStop();
   render();
 }
 

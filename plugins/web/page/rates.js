@@ -16,7 +16,8 @@
  * @property {Port[]} ports
  * @property {{name: string, count: string}[]} counters
  */
-/** @typedef {{uptime_ns: string, plugins: Instance[], routes: Route[]}} Status */
+/** @typedef {{latched: boolean, reason: string, by: string, unix_time_ns: string}} Stop */
+/** @typedef {{uptime_ns: string, plugins: Instance[], routes: Route[], stop?: Stop}} Status */
 
 const WINDOW = 9;
 

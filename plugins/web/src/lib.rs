@@ -14,6 +14,7 @@ mod live;
 mod metrics;
 mod shelf;
 mod site;
+mod state;
 
 use std::io::ErrorKind;
 use std::net::TcpListener;
@@ -36,7 +37,6 @@ use robot_broker_plugin::{
 use shelf::Gatherer;
 use site::Site;
 
-const STATE_VERSION: u32 = 1;
 const MAX_ACTIONS: usize = 64;
 const SHELVE: Duration = Duration::from_millis(50);
 const BOARD: Duration = Duration::from_secs(1);
@@ -65,7 +65,6 @@ pub struct Web {
     ask_board: Timer,
     accept: Timer,
     refused: Counter,
-    stale_commands: Counter,
 }
 
 impl Plugin for Web {
@@ -96,13 +95,12 @@ impl Plugin for Web {
             ask_board: setup.timer("ask_board"),
             accept: setup.timer("accept"),
             refused: setup.counter("refused"),
-            stale_commands: setup.counter("stale_commands"),
         })
     }
 
     fn restore(&mut self, saved: &Saved) -> Result {
         if saved.is_live() {
-            self.gatherer = Gatherer::restored(saved.read(STATE_VERSION)?);
+            self.gatherer = Gatherer::restored(state::restore(saved)?);
         }
         Ok(())
     }
@@ -118,7 +116,6 @@ impl Plugin for Web {
             waker: cx.waker()?,
             viewers: Default::default(),
             refused: Default::default(),
-            stale_commands: Default::default(),
         };
         self.running = Some((inbox, Arc::new(site)));
         let token = if self.config.token.is_some() { "?token=…" } else { "" };
@@ -171,6 +168,11 @@ impl Plugin for Web {
         Ok(())
     }
 
+    fn on_latch(&mut self, cx: &mut Context, latched: bool) -> Result {
+        self.controls.on_latch(cx, latched);
+        Ok(())
+    }
+
     fn on_room(&mut self, cx: &mut Context, _: Port) -> Result {
         self.controls.on_room(cx);
         Ok(())
@@ -205,7 +207,7 @@ impl Plugin for Web {
     }
 
     fn save(&self) -> Option<State> {
-        Some(State::new(STATE_VERSION, &self.gatherer.saved()))
+        Some(state::save(self.gatherer.all()))
     }
 
     fn stop(&mut self, cx: &mut Context) -> Result {
@@ -220,7 +222,6 @@ impl Web {
     fn take_counts(&self, cx: &mut Context) {
         if let Some((_, site)) = &self.running {
             cx.add(self.refused, site.refused.swap(0, Relaxed));
-            cx.add(self.stale_commands, site.stale_commands.swap(0, Relaxed));
         }
     }
 }

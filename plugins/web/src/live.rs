@@ -27,6 +27,8 @@ const UPDATE: Duration = Duration::from_millis(50);
 const MAX_LAG: Duration = Duration::from_millis(500);
 /// A page that takes no update for this long is dropped.
 const STALLED: Duration = Duration::from_secs(10);
+/// A wait that ends later than this after its time was frozen, or kept from running.
+const OVERSLEPT: Duration = Duration::from_millis(5);
 const MAX_COMMAND_BYTES: usize = 4096;
 const MAX_WATCHED: usize = 16;
 const MAX_UNSENT_BYTES: usize = 32 << 20;
@@ -83,13 +85,16 @@ pub(crate) fn serve(site: &Site, stream: &TcpStream, connection: u64) -> Result<
     let opened = Instant::now();
     let mut page = Page { site, connection, opened, watched: BTreeMap::new(), board: None };
     let mut due = opened;
+    // The last time that the socket is known to have had nothing to read.
+    let mut empty = opened;
     while due.elapsed() < STALLED {
         let mut drained = false;
         for _ in 0..BURST {
+            let before = Instant::now();
             match without_waiting(socket.read())? {
-                Some(Message::Text(text)) => page.obey(&text),
+                Some(Message::Text(text)) => page.obey(&text, empty),
                 Some(_) => {}
-                None => drained = true,
+                None => (drained, empty) = (true, before),
             }
             if drained {
                 break;
@@ -107,13 +112,16 @@ pub(crate) fn serve(site: &Site, stream: &TcpStream, connection: u64) -> Result<
         if drained {
             // Whatever ends the wait, the next turn finds out what there is to do.
             let _ = poll(&mut [PollFd::new(stream, flags)], Timespec::try_from(wait).ok().as_ref());
+            if empty.elapsed() <= wait + OVERSLEPT {
+                empty = Instant::now();
+            }
         }
     }
     Ok(())
 }
 
 impl Page<'_> {
-    fn obey(&mut self, text: &str) {
+    fn obey(&mut self, text: &str, came: Instant) {
         let lags = |seen| self.opened.elapsed().abs_diff(Duration::from_millis(seen)) > MAX_LAG;
         let action = match serde_json::from_str(text) {
             Ok(Command::Watch(ports)) => {
@@ -123,16 +131,17 @@ impl Page<'_> {
                 return;
             }
             Ok(Command::Drive { seen, .. } | Command::Release { seen }) if lags(seen) => {
-                self.site.stale_commands.fetch_add(1, Relaxed);
-                Action::LetGo
+                Action::Stale
             }
-            Ok(Command::Drive { x, y, .. }) => Action::Drive(x, y),
+            Ok(Command::Drive { x, y, .. }) => Action::Drive(x, y, came),
             Ok(Command::LetGo) => Action::LetGo,
             Ok(Command::Stop) => Action::Stop,
-            Ok(Command::Release { .. }) => Action::Release,
+            Ok(Command::Release { seen }) => {
+                Action::Release(came.min(self.opened + Duration::from_millis(seen)))
+            }
             Err(_) => {
                 self.site.refused.fetch_add(1, Relaxed);
-                Action::LetGo
+                Action::Malformed
             }
         };
         self.site.act(self.connection, action);

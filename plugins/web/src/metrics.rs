@@ -18,14 +18,23 @@ impl Text {
         self.0 += &format!("# TYPE broker_{name} {kind}\n# HELP broker_{name} {help}\n");
         let suffix = if kind == "counter" { "_total" } else { "" };
         for (labels, value) in samples {
-            let escape =
-                |text: &str| text.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
             let labels = labels.iter().map(|(key, text)| format!("{key}=\"{}\"", escape(text)));
             let labels = labels.collect::<Vec<_>>().join(",");
             let labels = if labels.is_empty() { labels } else { format!("{{{labels}}}") };
             self.0 += &format!("broker_{name}{suffix}{labels} {value}\n");
         }
     }
+}
+
+/// A label's value. The format has no escape for other control characters than a newline, so they
+/// are spelled out: a scraper reads ESC as the text `\u{1b}`.
+fn escape(text: &str) -> String {
+    let escaped = text.chars().map(|character| match character {
+        '\\' | '"' | '\n' => character.escape_default().to_string(),
+        _ if character.is_control() => format!("\\{}", character.escape_unicode()),
+        _ => character.to_string(),
+    });
+    escaped.collect()
 }
 
 pub(crate) fn render(status: &Status) -> String {
@@ -46,6 +55,14 @@ pub(crate) fn render(status: &Status) -> String {
     let (gauge, counter) = (|name| ("gauge", name), |name| ("counter", name));
     let mut text = Text(String::new());
     text.family(gauge("uptime_seconds"), "Since the start.", [(vec![], seconds(status.uptime_ns))]);
+    let stop = status.stop.clone().unwrap_or_default();
+    let latched = [(vec![], stop.latched.into())];
+    text.family(gauge("stop_latched"), "Whether the robot's stop is latched.", latched);
+    let labels = vec![("by", &*stop.by), ("reason", &*stop.reason)];
+    let since = stop.latched.then(|| (labels, seconds(stop.unix_time_ns)));
+    text.family(gauge("stop_time_seconds"), "When it was latched, since 1970.", since);
+    let blocked = [(vec![], stop.blocked as f64)];
+    text.family(counter("stop_blocked"), "Messages that it kept from motion inputs.", blocked);
     let running = instances(&|p| (p.state == "running").into());
     text.family(gauge("instance_up"), "Whether its state is running.", running);
     text.family(counter("instance_swaps"), "Swaps.", instances(&|p| p.swaps.into()));

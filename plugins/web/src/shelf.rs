@@ -6,24 +6,23 @@ use std::time::Instant;
 
 use robot_broker_plugin::messages::broker::Status;
 use robot_broker_plugin::{Context, Message, Time};
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
 use crate::board::Row;
 
 /// A larger message is shown by its size alone.
 pub(crate) const MAX_SHOWN_BYTES: usize = 128 << 10;
 const MAX_PORTS: usize = 4096;
-/// So that the state of a swap stays small.
-const MAX_SAVED_BYTES: usize = 2 << 20;
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Deserialize)]
 pub(crate) struct Origin {
     pub port: String,
     pub type_name: String,
-    pub descriptor: Vec<u8>,
+    /// Ports whose descriptors are equal share one.
+    pub descriptor: Arc<[u8]>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Deserialize)]
 pub(crate) struct Latest {
     pub origin: Arc<Origin>,
     pub time: Time,
@@ -67,16 +66,8 @@ impl Gatherer {
         Self { slots: saved.into_iter().map(|latest| (latest, true)).collect(), ..Self::default() }
     }
 
-    /// The oldest come first: a retained message may never be sent again.
-    pub fn saved(&self) -> Vec<&Latest> {
-        let mut all = Vec::from_iter(self.slots.iter().map(|(latest, _)| latest));
-        all.sort_by_key(|latest| latest.time);
-        let mut bytes = 0;
-        all.retain(|latest| {
-            bytes += latest.payload.len() + latest.origin.descriptor.len();
-            bytes <= MAX_SAVED_BYTES
-        });
-        all
+    pub fn all(&self) -> impl Iterator<Item = &Latest> {
+        self.slots.iter().map(|(latest, _)| latest)
     }
 
     pub fn take(&mut self, cx: &mut Context, message: &Message) {
@@ -105,8 +96,10 @@ impl Gatherer {
         let source = cx.source()?;
         let known = self.slots.iter().position(|(latest, _)| latest.origin.port == source.port);
         let index = known.or(Some(self.slots.len()).filter(|next| *next < MAX_PORTS))?;
-        let (type_name, descriptor) =
-            (source.message_type.name.into_owned(), source.message_type.descriptor.into_owned());
+        let (type_name, bytes) =
+            (source.message_type.name.into_owned(), &*source.message_type.descriptor);
+        let shared = self.all().map(|latest| &latest.origin.descriptor).find(|d| ***d == *bytes);
+        let descriptor = shared.cloned().unwrap_or_else(|| bytes.into());
         let origin = Arc::new(Origin { port: source.port, type_name, descriptor });
         let latest =
             Latest { origin, time: message.time(), sequence: 0, size: 0, payload: Vec::new() };

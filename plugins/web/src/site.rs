@@ -50,9 +50,8 @@ pub(crate) struct Site {
     pub waker: Waker,
     /// How many pages are open.
     pub viewers: AtomicUsize,
-    /// Counts that the loop has yet to take.
+    /// A count that the loop has yet to take.
     pub refused: AtomicU64,
-    pub stale_commands: AtomicU64,
 }
 
 impl Site {

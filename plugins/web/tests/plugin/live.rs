@@ -1,8 +1,10 @@
 use std::time::Duration;
 
+use plugin_web::Web;
 use robot_broker_plugin::messages::geometry_msgs::Twist;
 use robot_broker_plugin::messages::std_msgs::{Bool, String as Text};
 use robot_broker_testing::TestHost;
+use serde::Deserialize;
 use serde_json::json;
 
 use crate::browser::{Page, start};
@@ -88,4 +90,79 @@ fn a_page_that_does_not_read_is_skipped_not_queued_for_and_can_still_stop() {
     host.run_until(|host| host.published("stop") == 1);
     let updates = std::iter::repeat_with(|| page.update()["messages"][0]["sequence"].clone());
     assert!(updates.take_while(|sequence| *sequence != 500).count() < 400);
+}
+
+#[test]
+fn commands_that_waited_for_a_stalled_loop_are_not_obeyed() {
+    let mut host = start("");
+    let mut page = Page::open(&mut host);
+    let seen = page.update()["tick"].take();
+    page.send(json!({"drive": {"x": 0, "y": 1, "seen": seen}}));
+    page.send(json!({"release": {"seen": seen}}));
+    // The page's thread runs on meanwhile, and takes both while they are fresh.
+    while page.update()["tick"].as_u64() < seen.as_u64().map(|seen| seen + 1100) {}
+    host.run_until(|host| host.counter("stale_commands") == 2);
+    assert_eq!(host.published("cmd_vel") + host.published("release"), 0);
+}
+
+#[test]
+fn a_command_bears_its_arrival_and_a_release_the_time_of_the_pages_view() {
+    let mut host = start("");
+    let mut page = Page::open(&mut host);
+    page.drive(&mut host, 0.0, 1.0);
+    assert!(host.take_raw("cmd_vel")[0].time < host.now());
+    while host.published("release") == 0 {
+        let (seen, stale) = (page.update()["tick"].take(), host.counter("stale_commands"));
+        // Two further updates are at least 100 ms later.
+        (0..2).for_each(|_| drop(page.update()));
+        page.send(json!({"release": {"seen": seen}}));
+        host.run_until(|h| h.published("release") > 0 || h.counter("stale_commands") > stale);
+    }
+    assert!(host.now() - host.take_raw("release")[0].time >= Duration::from_millis(50));
+}
+
+#[test]
+fn a_joystick_that_is_held_through_the_robots_stop_has_to_be_taken_again() {
+    let mut host = start("");
+    let mut page = Page::open(&mut host);
+    page.drive(&mut host, 0.0, 1.0);
+    host.latch();
+    host.release();
+    host.advance(Duration::from_secs(1));
+    let seen = page.update()["tick"].take();
+    page.send(json!({"drive": {"x": 0, "y": 1, "seen": seen}}));
+    page.send(json!("let_go"));
+    page.send(json!("a command that is refused, and so shows that the others were read"));
+    host.run_until(|host| host.counter("refused") == 1);
+    assert_eq!(velocities(&mut host), [(0.5, 0.0), (0.0, 0.0)]);
+    page.drive(&mut host, 0.0, -1.0);
+    assert_eq!(velocities(&mut host), [(-0.5, 0.0)]);
+}
+
+#[test]
+fn the_first_releases_state_is_taken_and_saved_again_with_every_message() {
+    let old = std::fs::read("../../tests/releases/0.1/state/web.saved.1").unwrap();
+    let builder = TestHost::builder::<Web>(r#"(listen: "127.0.0.1:0")"#);
+    let mut host = builder.saved(1, &old).start().unwrap();
+    host.swap().unwrap();
+    let mut page = Page::open(&mut host);
+    let old: Vec<Released> = ciborium::from_reader(&old[..]).unwrap();
+    assert!(!old.is_empty());
+    for Released { origin, sequence } in old {
+        page.send(json!({"watch": [origin.port]}));
+        let update = page.find(&mut host, |update| update["messages"][0]["port"] == origin.port);
+        let shown = &update["messages"][0];
+        assert!(shown["sequence"] == sequence && shown["message"].is_object(), "{shown}");
+    }
+}
+
+#[derive(Deserialize)]
+struct Released {
+    origin: Origin,
+    sequence: u64,
+}
+
+#[derive(Deserialize)]
+struct Origin {
+    port: String,
 }

@@ -1,7 +1,7 @@
 use std::net::TcpStream;
 
 use plugin_web::Web;
-use robot_broker_plugin::messages::broker::{Counter, InstanceStatus, RouteStatus, Status};
+use robot_broker_plugin::messages::broker::{Counter, InstanceStatus, RouteStatus, Status, Stop};
 use robot_broker_testing::TestHost;
 
 use crate::browser::{get, request, start};
@@ -115,4 +115,27 @@ fn metrics_and_health_follow_the_status() {
     host.send("status", &status);
     let health = get(&mut host, "/healthz");
     assert!(code(&health) == "503" && health.ends_with("arm is failed\n"));
+}
+
+#[test]
+fn metrics_show_the_stop_and_hold_no_control_character() {
+    let mut host = start("");
+    let counters = vec![Counter { name: "a\r\0\u{1b}[2J\u{85}".into(), count: 3 }];
+    let plugins = vec![InstanceStatus { name: "arm".into(), counters, ..Default::default() }];
+    let (by, reason) = ("web.stop".into(), "a\tperson".into());
+    let stop = Stop { latched: true, by, reason, unix_time_ns: 2_500_000_000, blocked: 7 };
+    host.send("status", &Status { plugins, stop: Some(stop), ..Default::default() });
+    let response = get(&mut host, "/metrics");
+    let (_, metrics) = response.split_once("\r\n\r\n").unwrap();
+    assert!(!metrics.contains(|c: char| c.is_control() && c != '\n'), "{metrics:?}");
+    for line in [
+        "broker_stop_latched 1",
+        r#"broker_stop_time_seconds{by="web.stop",reason="a\\u{9}person"} 2.5"#,
+        "broker_stop_blocked_total 7",
+    ] {
+        assert!(metrics.lines().any(|found| found == line), "{line} in {metrics}");
+    }
+    host.send("status", &Status::default());
+    let metrics = get(&mut host, "/metrics");
+    assert!(metrics.contains("\nbroker_stop_latched 0\n") && !metrics.contains("reason="));
 }

@@ -102,6 +102,7 @@ macro_rules! states {
 }
 
 // `android_tcp` and `ros1` set part of their state aside until the start has found their sockets.
+// `web` has raised its version, and its own tests hold the migration.
 states! {
     android_tcp: plugin_android_tcp::AndroidTcp, frozen::EVERYTHING, false;
     base_driver: plugin_base_driver::BaseDriver, frozen::EVERYTHING, true;
@@ -119,7 +120,7 @@ states! {
     ros2: plugin_ros2::Ros2, "ros2.ron", true;
     transform: plugin_transform::Transform, frozen::EVERYTHING, true;
     udp_module: plugin_udp_module::UdpModule, frozen::EVERYTHING, true;
-    web: plugin_web::Web, frozen::EVERYTHING, true;
+    web: plugin_web::Web, frozen::EVERYTHING, false;
     zenoh: plugin_zenoh::Zenoh, "zenoh-robot.ron", true;
 }
 
