@@ -1,6 +1,7 @@
 //! The program's process, and the thread that starts it and waits for it.
 
 use std::io;
+use std::os::fd::OwnedFd;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, ExitStatus};
 use std::sync::mpsc::{self, Receiver};
@@ -8,7 +9,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 
 use robot_broker_plugin::Waker;
-use rustix::io::retry_on_intr;
+use rustix::io::{FdFlags, fcntl_setfd, retry_on_intr};
 use rustix::process::{self, Pid, Signal, WaitId, WaitIdOptions};
 
 pub(crate) enum News {
@@ -46,12 +47,13 @@ pub(crate) struct Child {
 }
 
 impl Child {
-    pub fn spawn(command: Command, waker: Waker) -> io::Result<Self> {
+    /// The program inherits `extra` under the same number.
+    pub fn spawn(command: Command, extra: OwnedFd, waker: Waker) -> io::Result<Self> {
         let (target, (sender, news)) = (Arc::default(), mpsc::sync_channel(2));
         let shared = Arc::clone(&target);
         let thread = thread::Builder::new().name("external".to_owned()).spawn(move || {
             let tell = |news| sender.send(news).map_or((), |()| waker.wake());
-            tell(News::Ended(supervise(command, &shared, || tell(News::Started))));
+            tell(News::Ended(supervise(command, extra, &shared, || tell(News::Started))));
         })?;
         Ok(Self { target, news, thread: Some(thread) })
     }
@@ -76,11 +78,12 @@ impl Drop for Child {
 
 fn supervise(
     mut command: Command,
+    extra: OwnedFd,
     target: &Mutex<Target>,
     started: impl FnOnce(),
 ) -> io::Result<ExitStatus> {
     // In a group of its own it is spared a terminal's Ctrl-C, and stops when its input ends.
-    let mut child = tie_to_this_thread(command.process_group(0)).spawn()?;
+    let mut child = prepare(command.process_group(0), extra).spawn()?;
     // The command holds the program's ends of the pipes.
     drop(command);
     let pid = Pid::from_child(&child);
@@ -97,9 +100,10 @@ fn supervise(
     child.wait()
 }
 
-/// Has the kernel kill the program if the broker dies, and gives it an empty signal mask.
+/// Has the kernel kill the program if the broker dies, and gives it an empty signal mask and
+/// `extra`.
 #[allow(unsafe_code)]
-fn tie_to_this_thread(command: &mut Command) -> &mut Command {
+fn prepare(command: &mut Command, extra: OwnedFd) -> &mut Command {
     let parent = process::getpid();
     // SAFETY: between fork and exec the closure only makes system calls, with a set of signals that
     // `sigemptyset` has initialised.
@@ -108,6 +112,7 @@ fn tie_to_this_thread(command: &mut Command) -> &mut Command {
             let mut none = std::mem::MaybeUninit::uninit();
             libc::sigemptyset(none.as_mut_ptr());
             libc::sigprocmask(libc::SIG_SETMASK, none.as_ptr(), std::ptr::null_mut());
+            fcntl_setfd(&extra, FdFlags::empty())?;
             process::set_parent_process_death_signal(Some(Signal::KILL))?;
             let orphaned = process::getppid() != Some(parent);
             if orphaned { Err(io::ErrorKind::Interrupted.into()) } else { Ok(()) }

@@ -24,12 +24,26 @@ pub struct Config {
     /// Outputs whose last message goes at once to a late subscriber.
     #[serde(default)]
     pub retained: Vec<String>,
+    /// Inputs that move something, each with what it gets at the robot's stop.
+    #[serde(default)]
+    pub motion: BTreeMap<String, Motion>,
     /// Variables to add to the program's environment.
     #[serde(default)]
     pub env: BTreeMap<String, String>,
     /// How long the program has to exit once its input has ended, before it is killed.
     #[serde(default = "a_second")]
     pub stop_ms: u32,
+}
+
+/// What a motion input gets when the robot's stop is latched. Nothing follows until the release.
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+pub enum Motion {
+    /// The empty message of its type. Right for a speed.
+    Zero,
+    /// No message. Right for a position.
+    Hold,
+    /// This message.
+    Json(String),
 }
 
 fn a_second() -> u32 {
@@ -43,8 +57,10 @@ fn is_program(path: &Path) -> bool {
 impl Config {
     /// Checks the settings, and finds the program.
     pub(crate) fn check(&self, setup: &mut Setup) -> PathBuf {
-        for input in self.replies.keys().filter(|input| !self.inputs.contains_key(*input)) {
-            setup.error(&format!("replies.{input}"), format!("`{input}` is not in `inputs`"), "");
+        let replies = self.replies.keys().map(|input| ("replies", input));
+        let named = replies.chain(self.motion.keys().map(|input| ("motion", input)));
+        for (list, input) in named.filter(|(_, input)| !self.inputs.contains_key(*input)) {
+            setup.error(&format!("{list}.{input}"), format!("`{input}` is not in `inputs`"), "");
         }
         for output in self.retained.iter().filter(|output| !self.outputs.contains_key(*output)) {
             setup.error("retained", format!("`{output}` is not in `outputs`"), "");

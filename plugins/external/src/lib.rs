@@ -5,23 +5,26 @@
 
 mod child;
 mod config;
+mod notices;
 mod pipes;
 mod program;
 mod protocol;
 
+use std::collections::HashMap;
 use std::io;
 use std::process::ExitStatus;
 use std::time::Duration;
 
 use child::News;
-pub use config::Config;
+pub use config::{Config, Motion};
+use notices::Latch;
 use pipes::Line;
-use program::{MAX_LINE_BYTES, Program, Recipe};
+use program::{Program, Recipe};
 use protocol::{Order, Protocol};
 use robot_broker_plugin::log::warn;
 use robot_broker_plugin::{
     Context, Counter, Health, Message, Plugin, Port, Ready, Result, Saved, Sent, Setup, State,
-    Timer,
+    Time, Timer,
 };
 
 const STATE_VERSION: u32 = 1;
@@ -39,11 +42,16 @@ pub struct External {
     state: Option<String>,
     /// A message that met a full route. Nothing is read until it has gone.
     held: Option<Order>,
+    latch: Latch,
+    /// The lines that the robot's stop has sent. Each run that begins while it is latched gets them.
+    stop_lines: HashMap<Port, String>,
     quiescing: bool,
     stopping: bool,
     stalled: Timer,
     deadline: Timer,
+    notify: Timer,
     bad_lines: Counter,
+    stale: Counter,
     lost: Counter,
 }
 
@@ -65,11 +73,15 @@ impl Plugin for External {
             program: None,
             state: None,
             held: None,
+            latch: Latch::default(),
+            stop_lines: HashMap::new(),
             quiescing: false,
             stopping: false,
             stalled: setup.timer("stalled"),
             deadline: setup.timer("deadline"),
+            notify: setup.timer("notify"),
             bad_lines: setup.counter("bad_lines"),
+            stale: setup.counter("stale_commands"),
             lost: setup.counter("lost"),
         })
     }
@@ -81,14 +93,56 @@ impl Plugin for External {
 
     fn start(&mut self, cx: &mut Context) -> Result {
         cx.defer();
+        if cx.is_latched() {
+            (self.latch.latched, self.latch.changed) = (true, Some(cx.now()));
+        }
         self.launch(cx)
     }
 
     fn on_message(&mut self, cx: &mut Context, message: &Message) -> Result {
+        let is_stop = cx.is_latched() && cx.source().is_some_and(|from| from.port == "broker.stop");
         match (self.protocol.line(message), &mut self.program) {
             (Err(why), _) => cx.malformed("message", why),
-            (Ok(line), Some(program)) if !program.stdin.is_ending() => program.stdin.push(&line),
+            (Ok(line), _) if is_stop => {
+                // It is written with the next feed, so that one notice covers every motion input.
+                self.recall(cx, message.port(), message.time(), Some(&line));
+                self.stop_lines.insert(message.port(), line);
+                return Ok(());
+            }
+            (Ok(line), Some(program)) if !program.stdin.is_ending() => {
+                program.stdin.push(Some(message.port()), &line);
+            }
             _ => cx.count(self.lost),
+        }
+        if message.call().is_some_and(|call| cx.is_abandoned(call)) {
+            return self.on_abandoned(cx);
+        }
+        self.feed(cx);
+        Ok(())
+    }
+
+    fn on_latch(&mut self, cx: &mut Context, latched: bool) -> Result {
+        if latched != self.latch.latched {
+            (self.latch.latched, self.latch.changed) = (latched, Some(cx.now()));
+            self.program.iter_mut().for_each(|program| program.notices.owes_latch = true);
+        }
+        self.stop_lines.clear();
+        let inputs = self.protocol.inputs.iter().filter(|_| latched);
+        let motion = inputs.filter(|(name, ..)| self.recipe.config.motion.contains_key(name));
+        for port in motion.map(|(_, input, _)| input.port()).collect::<Vec<_>>() {
+            self.recall(cx, port, cx.now(), None);
+        }
+        // The stop's own messages follow at once.
+        cx.after(self.notify, Duration::ZERO);
+        Ok(())
+    }
+
+    fn on_abandoned(&mut self, cx: &mut Context) -> Result {
+        let (gone, open) =
+            self.protocol.unanswered.iter().partition(|call| cx.is_abandoned(**call));
+        self.protocol.unanswered = open;
+        if let Some(program) = &mut self.program {
+            program.notices.abandon(gone);
         }
         self.feed(cx);
         Ok(())
@@ -97,11 +151,13 @@ impl Plugin for External {
     fn on_ready(&mut self, cx: &mut Context, ready: Ready) -> Result {
         let Some(program) = &mut self.program else { return Ok(()) };
         if ready.is(&program.stderr.pipe) {
-            if program.log() {
+            if program.log(cx) {
                 cx.again(&program.stderr.pipe);
             }
         } else if ready.is(&program.stdout.pipe) {
             self.listen(cx, false);
+        } else if ready.is(&program.notices.from_program.pipe) {
+            self.take_notices(cx);
         } else {
             self.feed(cx);
         }
@@ -114,7 +170,9 @@ impl Plugin for External {
     }
 
     fn on_timer(&mut self, cx: &mut Context, timer: Timer) -> Result {
-        if timer == self.stalled {
+        if timer == self.notify {
+            self.feed(cx);
+        } else if timer == self.stalled {
             cx.set_health(Health::Unhealthy("the program has stopped reading its input"));
         } else if let Some(program) = &self.program {
             warn!(
@@ -164,14 +222,62 @@ impl Plugin for External {
 
 impl External {
     fn launch(&mut self, cx: &mut Context) -> Result {
-        self.program = Some(Program::start(cx, &self.recipe, self.state.as_deref())?);
+        let mut program = Program::start(cx, &self.recipe, self.state.as_deref(), &self.latch)?;
+        self.stop_lines.iter().for_each(|(port, line)| program.stdin.push(Some(*port), line));
+        self.program = Some(program);
         self.feed(cx);
         Ok(())
     }
 
+    /// Keeps what a motion input was sent before the stop at `time` from being obeyed: it is taken
+    /// back from the pipe, and the program is told, in case it has read ahead.
+    fn recall(&mut self, cx: &mut Context, port: Port, time: Time, stop_line: Option<&str>) {
+        let names = self.protocol.inputs.iter().filter(|(_, input, _)| port == *input);
+        self.latch.stale_before.extend(names.map(|(name, ..)| (name.clone(), time)));
+        if let Some(program) = &mut self.program {
+            program.notices.owes_latch = true;
+            cx.add(self.stale, program.stdin.recall(port, stop_line));
+        }
+    }
+
+    /// Carries out one read's worth of lines from the socket, whatever holds up the program's output.
+    fn take_notices(&mut self, cx: &mut Context) {
+        let Some(lines) = self.program.as_mut().map(|p| &mut p.notices.from_program) else {
+            return;
+        };
+        if lines.read(cx) {
+            cx.again(&lines.pipe);
+        }
+        for line in Vec::from_iter(std::iter::from_fn(|| lines.next_line())) {
+            let order = self.parse(cx, line, cx.now());
+            if order.and_then(|order| self.obey(cx, order)).is_some() {
+                cx.count(self.lost);
+            }
+        }
+    }
+
+    /// Gives back a message for which there is no room.
+    fn obey(&mut self, cx: &mut Context, order: Order) -> Option<Order> {
+        match order {
+            Order::Publish(output, call, time, ref payload) => {
+                let full = cx.room(output, payload.len()) == 0
+                    || cx.publish_bytes_at(output, call, time, payload) == Sent::Full;
+                return full.then_some(order);
+            }
+            Order::Keep(state) => {
+                self.state = Some(state);
+                cx.checkpoint(STATE_VERSION, &self.state);
+            }
+            Order::Latch(reason) => cx.latch(&reason),
+            Order::CountStale(count) => cx.add(self.stale, count.into()),
+        }
+        None
+    }
+
     /// Writes what the program will take. The rest of its messages wait in their routes.
     fn feed(&mut self, cx: &mut Context) {
-        let Some(Program { stdin, .. }) = &mut self.program else { return };
+        let Some(Program { stdin, notices, .. }) = &mut self.program else { return };
+        notices.write(cx, &self.latch);
         stdin.write(cx);
         let paused = stdin.is_blocked() || stdin.is_ending();
         self.protocol.inputs.iter().for_each(|(_, input, _)| cx.set_paused(*input, paused));
@@ -195,44 +301,35 @@ impl External {
     fn listen(&mut self, cx: &mut Context, last: bool) -> bool {
         let mut read = false;
         loop {
-            match self.held.take() {
-                Some(Order::Publish(output, call, payload)) => {
-                    let full = cx.room(output, payload.len()) == 0
-                        || cx.publish_bytes(output, call, &payload) == Sent::Full;
-                    if full && !last {
-                        self.held = Some(Order::Publish(output, call, payload));
-                        return false;
-                    }
-                    cx.add(self.lost, full.into());
-                }
-                Some(Order::Keep(state)) => {
-                    self.state = Some(state);
-                    cx.checkpoint(STATE_VERSION, &self.state);
+            match self.held.take().and_then(|order| self.obey(cx, order)) {
+                Some(_) if last => cx.count(self.lost),
+                Some(order) => {
+                    self.held = Some(order);
+                    return false;
                 }
                 None => {}
             }
             let Some(Program { stdout, .. }) = &mut self.program else { return false };
+            let arrival = stdout.arrival();
             match stdout.next_line() {
-                Some(line) => self.held = self.parse(cx, line),
+                Some(line) => self.held = self.parse(cx, line, arrival),
                 None if read => {
                     cx.again(&stdout.pipe);
                     return true;
                 }
-                None if stdout.read() => read = true,
+                None if stdout.read(cx) => read = true,
                 None => return false,
             }
         }
     }
 
-    fn parse(&mut self, cx: &mut Context, line: Line) -> Option<Order> {
+    fn parse(&mut self, cx: &mut Context, line: Line, arrival: Time) -> Option<Order> {
         let (line, order) = match &line {
-            Line::Cut(start) => {
-                (&start[..], Err(format!("it is over {MAX_LINE_BYTES} bytes long")))
-            }
+            Line::Cut(start) => (&start[..], Err(format!("it is over {} bytes long", start.len()))),
             Line::Whole(line) => {
                 match line.strip_prefix(b"\xef\xbb\xbf").unwrap_or(line).trim_ascii() {
                     [] => return None,
-                    line => (line, self.protocol.order(line, || cx.new_call())),
+                    line => (line, self.protocol.order(line, arrival, || cx.new_call())),
                 }
             }
         };
@@ -248,9 +345,10 @@ impl External {
     fn bury(&mut self, cx: &mut Context, status: io::Result<ExitStatus>) -> Result {
         let name = self.recipe.path.display().to_string();
         let status = status.map_err(|error| format!("cannot run {name}: {error}"))?;
+        self.take_notices(cx);
         (0..LAST_READS).find(|_| !self.listen(cx, true));
         let Some(mut program) = self.program.take() else { return Ok(()) };
-        (0..LAST_READS).find(|_| !program.log());
+        (0..LAST_READS).find(|_| !program.log(cx));
         cx.cancel(self.deadline);
         cx.cancel(self.stalled);
         if !program.stdin.is_ending() {

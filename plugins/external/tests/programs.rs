@@ -1,4 +1,4 @@
-//! The plugin with real programs, for which it needs only `sh`.
+//! The plugin with real programs, for which it needs only `sh` and `bash`.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
@@ -136,9 +136,111 @@ fn bad_settings_are_named() {
         (r#"(command: [])"#, "there is no program"),
         (r#"(command: ["./Cargo.toml"])"#, "executable"),
         (r#"(command: ["sh"], inputs: {"in": "no.Such"})"#, "no message type `no.Such`"),
+        (r#"(command: ["sh"], motion: {"x": Zero})"#, "not in `inputs`"),
+        (
+            r#"(command: ["sh"], inputs: {"x": "std_msgs.Bool"}, motion: {"x": Json("{\"y\": 1}")})"#,
+            "`y`",
+        ),
         (r#"(command: ["sh"], retained: ["x"])"#, "not in `outputs`"),
     ] {
         let problems = TestHost::builder::<External>(config).problems();
         assert!(format!("{problems:?}").contains(expected), "{problems:?}");
     }
+}
+
+/// As [`shell`], with a second input `log`, and `in` as a motion input.
+fn motor(at_stop: &str, script: &str) -> TestHost {
+    let more = format!(r#"motion: {{"in": {at_stop}}}, inputs: {{"log": "std_msgs.String", "#);
+    TestHost::start::<External>(&config(script).replace("inputs: {", &more)).unwrap()
+}
+
+#[test]
+fn commands_that_the_program_has_not_read_are_taken_back_at_the_stop() {
+    for (at_stop, first) in [("Hold", None), (r#"Json("{\"data\": \"brake\"}")"#, Some("brake"))] {
+        let folder = tempfile::tempdir().unwrap();
+        let go = folder.path().join("go");
+        // It is caught in the middle of a line, and reads on once the file is there.
+        let script = format!(
+            r#"start=$(dd bs=1 count=9 2>/dev/null); say begun; until [ -e {go:?} ]; do sleep 0.01; done
+               {{ printf %s "$start"; cat; }} | sed -u 's/"port":"[a-z]*"/"port":"out"/'"#
+        );
+        let mut host = motor(at_stop, &script);
+        host.send("in", &text("half read"));
+        heard(&mut host, 1);
+        host.send("log", &text("kept"));
+        let mut sent = 0;
+        while !host.is_paused("in") {
+            host.send("in", &text("old"));
+            sent += 1;
+        }
+        host.latch();
+        host.release();
+        host.send("in", &text("new"));
+        std::fs::write(&go, "").unwrap();
+        let expected =
+            Vec::from_iter(["half read"].into_iter().chain(first).chain(["kept", "new"]));
+        assert_eq!(heard(&mut host, expected.len()), expected);
+        assert_eq!(host.counter("stale_commands"), sent);
+    }
+}
+
+#[test]
+fn notices_tell_of_the_latch_and_of_callers_that_are_gone() {
+    let script = r#"exec bash -c 'while read -r line <&$BROKER_NOTICES_FD; do
+        echo "{\"port\": \"out\", \"message\": {\"data\": \"${line//\"/}\"}}"; done'"#;
+    let mut host = motor("Zero", script);
+    let now = host.now().as_nanos();
+    let notice = |latched| format!("{{latched:{latched},time_ns:{now},stale_before:{{in:{now}}}}}");
+    let call = host.call("log", &text(""));
+    host.latch();
+    host.release();
+    host.abandon(call);
+    let gone = format!("{{abandoned:{}}}", call.0);
+    assert_eq!(heard(&mut host, 3), [notice(true), notice(false), gone]);
+    host.latch();
+    heard(&mut host, 1);
+    host.restart().unwrap();
+    assert!(heard(&mut host, 1)[0].starts_with("{latched:true"));
+}
+
+#[test]
+fn a_program_that_ignores_notices_is_not_held_up_by_them() {
+    let mut host = TestHost::start::<External>(External::EXAMPLE).unwrap();
+    for _ in 0..2000 {
+        host.latch();
+        host.release();
+    }
+    host.send("in", &text("on"));
+    assert_eq!((heard(&mut host, 1), host.health()), (vec!["on".into()], Health::Ok));
+}
+
+#[test]
+fn a_program_latches_the_stop_even_while_its_output_is_held_back() {
+    let mut host = shell(r#"read x; echo '{"latch": "a cliff"}'; read x"#);
+    host.send("in", &text(""));
+    host.run_until(|host| host.latch_reason() == Some("a cliff"));
+
+    let mut host = shell(
+        r#"read x; say held; bash -c 'echo "{\"latch\": \"a wall\"}" >&$BROKER_NOTICES_FD'; read x"#,
+    );
+    host.set_room("out", 0);
+    host.send("in", &text(""));
+    host.run_until(|host| host.latch_reason() == Some("a wall"));
+}
+
+#[test]
+fn a_message_bears_its_lines_arrival_or_the_time_that_the_program_gives() {
+    let folder = tempfile::tempdir().unwrap();
+    let done = folder.path().join("done");
+    let mut host =
+        shell(&format!(r#"read x; say 1; say 2 ', "time_ns": 77'; touch {done:?}; read x"#));
+    host.set_room("out", 0);
+    host.send("in", &text(""));
+    host.run_until(|_| done.exists());
+    let written = host.now().as_nanos();
+    host.stall(Duration::from_secs(3));
+    host.set_room("out", 9);
+    host.run_until(|host| host.published("out") == 2);
+    let times = host.take_raw("out").into_iter().map(|message| message.time.as_nanos());
+    assert_eq!(Vec::from_iter(times), [written, 77]);
 }
