@@ -1,8 +1,8 @@
 use std::io;
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::os::fd::OwnedFd;
 
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
 
 use crate::Endpoint;
 
@@ -29,6 +29,9 @@ pub fn bind(endpoint: &Endpoint, early: bool) -> io::Result<Bound> {
     let addresses = endpoint.address.to_socket_addrs()?;
     let address = addresses.min_by_key(SocketAddr::is_ipv6).ok_or(io::ErrorKind::NotFound)?;
     let tcp = endpoint.protocol() == "tcp";
+    if !tcp && address.ip().to_canonical().is_multicast() {
+        return Ok(Bound { fd: bind_group(address)?.into(), early: false });
+    }
     let kind = if tcp { Type::STREAM } else { Type::DGRAM };
     let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), None)?;
     if address.is_ipv6() {
@@ -51,4 +54,42 @@ pub fn bind(endpoint: &Endpoint, early: bool) -> io::Result<Bound> {
         socket.listen(BACKLOG)?;
     }
     Ok(Bound { fd: socket.into(), early })
+}
+
+/// A socket that hears one multicast group, as other programs on this machine may too.
+fn bind_group(mut address: SocketAddr) -> io::Result<Socket> {
+    address.set_ip(address.ip().to_canonical());
+    let group = address.ip();
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
+    socket.set_reuse_address(true)?;
+    socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
+    let interfaces = match &mut address {
+        SocketAddr::V6(address) if address.scope_id() != 0 => vec![address.scope_id()],
+        // A group of an interface or a link can be bound only together with its interface.
+        SocketAddr::V6(address) if address.ip().segments()[0] & 0xf <= 2 => {
+            socket.set_only_v6(true)?;
+            socket.set_multicast_all_v6(false)?;
+            address.set_ip(Ipv6Addr::UNSPECIFIED);
+            interfaces(&socket)
+        }
+        _ => interfaces(&socket),
+    };
+    socket.bind(&address.into())?;
+    let join = |interface| match group {
+        IpAddr::V4(group) => {
+            socket.join_multicast_v4_n(&group, &InterfaceIndexOrAddress::Index(interface))
+        }
+        IpAddr::V6(group) => socket.join_multicast_v6(&group, interface),
+    };
+    // One interface is enough: some lack the family, and a socket may join only so many.
+    interfaces.into_iter().map(join).reduce(Result::or).transpose()?;
+    Ok(socket)
+}
+
+/// The indices of all interfaces, after 0, which stands for the one that the routes choose.
+fn interfaces(socket: &Socket) -> Vec<u32> {
+    let table = std::fs::read_to_string("/proc/thread-self/net/dev").unwrap_or_default();
+    let names = table.lines().filter_map(|line| Some(line.split_once(':')?.0.trim()));
+    let indices = names.filter_map(|name| rustix::net::netdevice::name_to_index(socket, name).ok());
+    [0].into_iter().chain(indices).collect()
 }
