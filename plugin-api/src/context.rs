@@ -24,6 +24,50 @@ use crate::{
 };
 
 /// An instance's way to the broker during one callback.
+///
+/// ```
+/// use std::time::Duration;
+///
+/// use robot_broker_plugin::messages::std_msgs::Empty;
+/// use robot_broker_plugin::{Context, Counter, Health, Message, Plugin, Result, Setup, Timer};
+///
+/// /// Is unhealthy whenever its input has been silent for a second.
+/// struct Watchdog {
+///     silence: Timer,
+///     alarms: Counter,
+/// }
+///
+/// impl Plugin for Watchdog {
+///     const NAME: &str = "watchdog";
+///     type Config = ();
+///
+///     fn new(_: (), setup: &mut Setup) -> Result<Self> {
+///         setup.input::<Empty>("beat");
+///         Ok(Self { silence: setup.timer("silence"), alarms: setup.counter("alarms") })
+///     }
+///
+///     fn on_message(&mut self, cx: &mut Context, message: &Message) -> Result {
+///         cx.at(self.silence, message.time() + Duration::from_secs(1));
+///         cx.set_health(Health::Ok);
+///         Ok(())
+///     }
+///
+///     fn on_timer(&mut self, cx: &mut Context, _: Timer) -> Result {
+///         cx.count(self.alarms);
+///         cx.set_health(Health::Unhealthy("no beat for a second"));
+///         Ok(())
+///     }
+/// }
+///
+/// # fn main() -> Result {
+/// let mut host = robot_broker_testing::TestHost::start::<Watchdog>("()")?;
+/// host.send("beat", &Empty {});
+/// host.advance(Duration::from_millis(999));
+/// assert_eq!(host.health(), Health::Ok);
+/// host.advance(Duration::from_millis(1));
+/// assert_eq!(host.counter("alarms"), 1);
+/// # Ok(()) }
+/// ```
 pub struct Context<'a> {
     pub(crate) host: &'a abi::Host,
     pub(crate) services: &'a mut Services,
@@ -227,13 +271,17 @@ impl Context<'_> {
 
 /// Sockets, devices and threads.
 impl Context<'_> {
-    /// Has the broker hold and watch `descriptor`, which must be non-blocking, under `name`.
+    /// Has the broker hold and watch `descriptor` under `name`. It is made non-blocking, since a
+    /// read that waits would hold up the loop. With [`Interest::None`] it is left as it is.
     pub fn keep<T: AsFd>(
         &mut self,
         name: &str,
         descriptor: T,
         interest: Interest,
     ) -> io::Result<Named<T>> {
+        if interest != Interest::None {
+            rustix::io::ioctl_fionbio(&descriptor, true)?;
+        }
         let fd = descriptor.as_fd().as_raw_fd();
         // SAFETY: inside a callback, and `fd` is open.
         let id = unsafe { (self.services.ext.descriptors.keep)(self.host, name.into(), fd) };

@@ -44,6 +44,18 @@
 //! Log with the macros of the re-exported [`log`] crate, from any thread. The broker limits the
 //! rate of each statement.
 //!
+//! | To | See |
+//! |---|---|
+//! | Declare ports, timers and counters | [`Setup`] |
+//! | Publish, set timers and report health | [`Context`] |
+//! | Keep state across a swap or a crash | [`State`], [`Saved`] |
+//! | Speak UDP | [`net::Listener`], [`net::ReceiveBatch`] |
+//! | Speak TCP | [`Stream`] |
+//! | Use a serial port | [`serial::SerialPort`] |
+//! | Obey the robot's stop | [`AtStop`] |
+//! | Do slow work on a thread | [`Waker`] |
+//! | Read or write a message without building it | [`protobuf`] |
+//!
 //! # What is public
 //!
 //! All that can be reached from this crate keeps working in later releases. That includes what it
@@ -65,9 +77,12 @@ pub mod net;
 mod outbox;
 mod plugin;
 mod port;
+pub mod protobuf;
+pub mod serial;
 mod setup;
 mod state;
 mod stop;
+mod stream;
 mod time;
 #[cfg(feature = "values")]
 pub mod values;
@@ -95,6 +110,7 @@ pub use robot_broker_text as text;
 pub use setup::{PortBuilder, Setup};
 pub use state::{Saved, State};
 pub use stop::{AtStop, BrokerPort};
+pub use stream::{Buffers, Stream, StreamLimits};
 pub use time::{Time, Timer};
 pub use waker::Waker;
 

@@ -1,4 +1,4 @@
-use std::net::{TcpListener, UdpSocket};
+use std::net::{Ipv4Addr, TcpListener, UdpSocket};
 use std::path::{Path, PathBuf};
 
 use robot_broker_abi::safety_ext::Stop;
@@ -14,6 +14,37 @@ use crate::{AtStop, BrokerPort, Counter, Input, MessageType, Output, Port, Timer
 ///
 /// A `setting` is a dotted path into the config, such as `devices.base.tx_id` or `inputs.0.name`.
 /// The broker uses it to point at the right line of the table.
+///
+/// ```
+/// use robot_broker_plugin::messages::std_msgs::Float64;
+/// use robot_broker_plugin::{Plugin, Result, Setup};
+///
+/// #[derive(serde::Deserialize)]
+/// struct Config {
+///     joints: Vec<String>,
+///     rate_hz: f64,
+/// }
+///
+/// /// Has an input for each joint that the table names.
+/// struct Arm;
+///
+/// impl Plugin for Arm {
+///     const NAME: &str = "arm";
+///     type Config = Config;
+///
+///     fn new(config: Config, setup: &mut Setup) -> Result<Self> {
+///         setup.require_positive("rate_hz", config.rate_hz);
+///         for joint in &config.joints {
+///             setup.input::<Float64>(joint);
+///         }
+///         Ok(Self)
+///     }
+/// }
+///
+/// let config = r#"(joints: ["elbow", "wrist"], rate_hz: -5.0)"#;
+/// let problems = robot_broker_testing::TestHost::builder::<Arm>(config).problems();
+/// assert_eq!(&config[problems[0].span.clone()], "-5.0");
+/// ```
 pub struct Setup<'a> {
     pub(crate) raw: RawSetup<'a>,
 }
@@ -93,7 +124,8 @@ impl<'a> Setup<'a> {
         Counter(self.raw.declare_counter(name))
     }
 
-    /// Has the broker bind a UDP socket before the start. `note` is for `broker ports`.
+    /// Has the broker bind a UDP socket before the start. `note` is for `broker ports`. A multicast
+    /// group is joined on every interface, or on the one that an IPv6 address names.
     pub fn udp_listener(
         &mut self,
         setting: &str,
@@ -111,6 +143,12 @@ impl<'a> Setup<'a> {
         address: &Address,
         note: &str,
     ) -> Listener<TcpListener> {
+        // The kernel would bind it, and nothing could ever connect.
+        let ip = address.literal().map(|address| address.ip().to_canonical());
+        if ip.is_some_and(|ip| ip.is_multicast() || ip == Ipv4Addr::BROADCAST) {
+            let message = format!("TCP cannot listen on the group address {}", address.host());
+            self.error(setting, message, "give an address of this machine, or 0.0.0.0 for all");
+        }
         self.declare(Endpoint::TCP | Endpoint::LISTEN | Endpoint::BIND, setting, address, note);
         Listener::new(format!("tcp {address}"))
     }

@@ -7,6 +7,53 @@ use crate::Result;
 ///
 /// Values are stored as CBOR, by field name. A field added with `#[serde(default)]` therefore
 /// needs no new version.
+///
+/// ```
+/// use robot_broker_plugin::messages::std_msgs::{Empty, UInt64};
+/// use robot_broker_plugin::{Context, Message, Output, Plugin, Result, Saved, Setup, State};
+///
+/// /// Counts its messages, through swaps and crashes.
+/// struct Tally {
+///     count: u64,
+///     total: Output<UInt64>,
+/// }
+///
+/// impl Plugin for Tally {
+///     const NAME: &str = "tally";
+///     type Config = ();
+///
+///     fn new(_: (), setup: &mut Setup) -> Result<Self> {
+///         setup.input::<Empty>("tick");
+///         Ok(Self { count: 0, total: setup.output("total") })
+///     }
+///
+///     fn restore(&mut self, saved: &Saved) -> Result {
+///         self.count = saved.read(1)?;
+///         Ok(())
+///     }
+///
+///     fn on_message(&mut self, cx: &mut Context, _: &Message) -> Result {
+///         self.count += 1;
+///         cx.checkpoint(1, &self.count); // for a crash
+///         cx.publish(self.total, &UInt64 { data: self.count });
+///         Ok(())
+///     }
+///
+///     fn save(&self) -> Option<State> {
+///         Some(State::new(1, &self.count)) // for a swap
+///     }
+/// }
+///
+/// # fn main() -> Result {
+/// let mut host = robot_broker_testing::TestHost::start::<Tally>("()")?;
+/// host.send("tick", &Empty {});
+/// host.swap()?;
+/// host.send("tick", &Empty {});
+/// host.restart()?;
+/// host.send("tick", &Empty {});
+/// assert_eq!(host.take::<UInt64>("total").last(), Some(&UInt64 { data: 3 }));
+/// # Ok(()) }
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct State {
     pub(crate) version: u32,

@@ -20,6 +20,11 @@ impl Time {
     pub const fn as_nanos(self) -> u64 {
         self.0
     }
+
+    /// The moment `duration` earlier, or else the clock's origin.
+    pub fn before(self, duration: Duration) -> Self {
+        Self(self.0.saturating_sub(nanos(duration)))
+    }
 }
 
 pub(crate) fn nanos(duration: Duration) -> u64 {

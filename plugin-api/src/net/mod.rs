@@ -4,6 +4,7 @@ mod address;
 mod batch;
 mod listener;
 mod lookup;
+mod stamps;
 
 pub use address::{Address, Protocol, Role};
 pub use batch::{BATCH, Datagram, ReceiveBatch, report_errors, send_batch, take_error};
