@@ -2,9 +2,7 @@
 //!
 //! Control loops mostly turn floats into floats. An input whose recipes do only that takes this way.
 
-use robot_broker_plugin::reflect::prost_reflect::prost::encoding::{
-    WireType, decode_key, decode_varint,
-};
+use robot_broker_plugin::protobuf::{Broken, Value, WireType, split_field};
 
 /// One step towards a float.
 #[derive(Clone, Debug)]
@@ -18,9 +16,6 @@ pub(crate) enum Hop {
 const KEY: u32 = 1;
 const VALUE: u32 = 2;
 
-/// The bytes are not as expected. Decoding them in full will say why.
-pub(crate) struct Broken;
-
 /// The way to a float or a double.
 #[derive(Clone, Debug)]
 pub(crate) struct Reader {
@@ -29,7 +24,8 @@ pub(crate) struct Reader {
 }
 
 impl Reader {
-    /// NaN if a key is missing or the number is not finite.
+    /// NaN if a key is missing or the number is not finite. After an error, decoding the
+    /// message in full will say what is wrong.
     pub fn read(&self, message: &[u8]) -> Result<f64, Broken> {
         let absent = if matches!(self.hops.last(), Some(Hop::Key(_))) { f64::NAN } else { 0.0 };
         let number = self.find(&self.hops, message)?.unwrap_or(absent);
@@ -40,19 +36,15 @@ impl Reader {
     fn find(&self, hops: &[Hop], mut message: &[u8]) -> Result<Option<f64>, Broken> {
         let [Hop::Field(wanted), rest @ ..] = hops else { return Err(Broken) };
         let mut found = None;
-        while let Some((wire_type, bytes)) = next_of(*wanted, &mut message)? {
-            found = match (rest, wire_type) {
-                ([], _) if wire_type == self.wire_type => Some(match *bytes {
-                    [a, b, c, d] => f32::from_le_bytes([a, b, c, d]).into(),
-                    _ => f64::from_le_bytes(bytes.try_into().or(Err(Broken))?),
-                }),
-                ([Hop::Key(key)], WireType::LengthDelimited)
-                    if key_of(bytes)? == key.as_bytes() =>
-                {
-                    self.find(&[Hop::Field(VALUE)], bytes)?.or(Some(0.0))
+        while let Some(value) = next_of(*wanted, &mut message)? {
+            found = match (rest, value, self.wire_type) {
+                ([], Value::Fixed32(bits), WireType::Fixed32) => Some(f32::from_bits(bits).into()),
+                ([], Value::Fixed64(bits), WireType::Fixed64) => Some(f64::from_bits(bits)),
+                ([Hop::Key(key)], Value::Bytes(entry), _) if key_of(entry)? == key.as_bytes() => {
+                    self.find(&[Hop::Field(VALUE)], entry)?.or(Some(0.0))
                 }
-                ([Hop::Key(_)], WireType::LengthDelimited) => found,
-                ([_, ..], WireType::LengthDelimited) => self.find(rest, bytes)?.or(found),
+                ([Hop::Key(_)], Value::Bytes(_), _) => found,
+                ([_, ..], Value::Bytes(inner), _) => self.find(rest, inner)?.or(found),
                 _ => return Err(Broken),
             };
         }
@@ -62,29 +54,19 @@ impl Reader {
 
 fn key_of(mut entry: &[u8]) -> Result<&[u8], Broken> {
     let mut key = &[][..];
-    while let Some((_, bytes)) = next_of(KEY, &mut entry)? {
+    while let Some(value) = next_of(KEY, &mut entry)? {
+        let Value::Bytes(bytes) = value else { return Err(Broken) };
         key = bytes;
     }
     Ok(key)
 }
 
-/// Moves past the next field of this number, and gives its bytes. A varint has none.
-fn next_of<'a>(
-    wanted: u32,
-    message: &mut &'a [u8],
-) -> Result<Option<(WireType, &'a [u8])>, Broken> {
+/// Moves past the next field of this number, and gives its value.
+fn next_of<'a>(wanted: u32, message: &mut &'a [u8]) -> Result<Option<Value<'a>>, Broken> {
     while !message.is_empty() {
-        let (number, wire_type) = decode_key(message).or(Err(Broken))?;
-        let length = match wire_type {
-            WireType::Varint => decode_varint(message).map(|_| 0).or(Err(Broken))?,
-            WireType::LengthDelimited => decode_varint(message).or(Err(Broken))? as usize,
-            WireType::ThirtyTwoBit => 4,
-            WireType::SixtyFourBit => 8,
-            WireType::StartGroup | WireType::EndGroup => return Err(Broken),
-        };
-        let bytes = message.split_off(..length).ok_or(Broken)?;
+        let (number, value) = split_field(message)?;
         if number == wanted {
-            return Ok(Some((wire_type, bytes)));
+            return Ok(Some(value));
         }
     }
     Ok(None)

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use robot_broker_plugin::reflect::prost_reflect::prost::encoding::WireType;
+use robot_broker_plugin::protobuf::WireType;
 use robot_broker_plugin::reflect::prost_reflect::{
     DynamicMessage, FieldDescriptor, Kind, MapKey, MessageDescriptor, Value,
 };
@@ -113,8 +113,7 @@ impl Path {
 
     /// A way to read it in place, if it is a float in plain fields or a map of floats.
     pub fn reader(&self) -> Option<Reader> {
-        let wire_type =
-            if self.is_double()? { WireType::SixtyFourBit } else { WireType::ThirtyTwoBit };
+        let wire_type = if self.is_double()? { WireType::Fixed64 } else { WireType::Fixed32 };
         let hop = |(at, step): (usize, &Step)| match step {
             // A oneof's other fields unset this one, and proto2 has defaults of its own.
             Step::Field(field) if field.containing_oneof().is_some() => None,

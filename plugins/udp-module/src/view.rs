@@ -1,7 +1,6 @@
 //! Reads an encoded `Packet` in place, since the generated decoder allocates for its `data`.
 
-use robot_broker_plugin::messages::prost::DecodeError;
-use robot_broker_plugin::messages::prost::encoding::{self, DecodeContext, WireType};
+use robot_broker_plugin::protobuf::{Broken, Value, split_field};
 
 /// The fields of a `Packet` that matter for sending.
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -13,31 +12,19 @@ pub(crate) struct PacketView<'a> {
 }
 
 impl<'a> PacketView<'a> {
-    pub fn decode(mut bytes: &'a [u8]) -> Result<Self, DecodeError> {
+    pub fn decode(mut bytes: &'a [u8]) -> Result<Self, Broken> {
         let mut view = Self::default();
         while !bytes.is_empty() {
-            match encoding::decode_key(&mut bytes)? {
-                (1, kind) => view.header = borrow(kind, &mut bytes)?,
-                (number @ 2..=5, kind) => {
-                    let id = &mut view.ids[number as usize - 2];
-                    encoding::uint32::merge(kind, id, &mut bytes, DecodeContext::default())?;
-                }
-                (6, kind) => view.data = borrow(kind, &mut bytes)?,
-                (number, kind) => {
-                    encoding::skip_field(kind, number, &mut bytes, DecodeContext::default())?
-                }
+            match split_field(&mut bytes)? {
+                (1, Value::Bytes(header)) => view.header = header,
+                (number @ 2..=5, Value::Varint(id)) => view.ids[number as usize - 2] = id as u32,
+                (6, Value::Bytes(data)) => view.data = data,
+                (..=6, _) => return Err(Broken),
+                _ => {}
             }
         }
         Ok(view)
     }
-}
-
-fn borrow<'a>(kind: WireType, bytes: &mut &'a [u8]) -> Result<&'a [u8], DecodeError> {
-    encoding::check_wire_type(WireType::LengthDelimited, kind)?;
-    let mut field = *bytes;
-    encoding::skip_field(kind, 0, bytes, DecodeContext::default())?;
-    let length = encoding::decode_varint(&mut field)?;
-    Ok(&field[..length as usize])
 }
 
 #[cfg(test)]

@@ -1,6 +1,6 @@
 //! `can.Frame` and `can.Package` read and written in place, without prost's copy of the bytes.
 
-use robot_broker_plugin::messages::prost::encoding::{self, DecodeContext, WireType};
+use robot_broker_plugin::protobuf::{Value, put_field, split_field};
 
 use crate::{Frame, Id};
 
@@ -48,20 +48,13 @@ fn decode(mut payload: &[u8]) -> Result<([u32; 4], &[u8]), &'static str> {
     const BROKEN: &str = "its protobuf encoding is broken";
     let (mut numbers, mut bytes) = ([0; 4], &[][..]);
     while !payload.is_empty() {
-        match encoding::decode_key(&mut payload).or(Err(BROKEN))? {
-            (BYTES_FIELD, WireType::LengthDelimited) => {
-                let len = encoding::decode_varint(&mut payload).or(Err(BROKEN))?;
-                bytes = payload.split_off(..len.try_into().or(Err(BROKEN))?).ok_or(BROKEN)?;
-            }
-            (field @ (1 | 3 | 4), WireType::Varint) => {
-                let number = encoding::decode_varint(&mut payload).or(Err(BROKEN))?;
+        match split_field(&mut payload).or(Err(BROKEN))? {
+            (BYTES_FIELD, Value::Bytes(content)) => bytes = content,
+            (field @ (1 | 3 | 4), Value::Varint(number)) => {
                 numbers[field as usize - 1] = number.try_into().or(Err(BROKEN))?;
             }
             (..=3, _) => return Err(BROKEN),
-            (field, wire_type) => {
-                encoding::skip_field(wire_type, field, &mut payload, DecodeContext::default())
-                    .or(Err(BROKEN))?;
-            }
+            _ => {}
         }
     }
     Ok((numbers, bytes))
@@ -71,11 +64,9 @@ fn encode(numbers: [u32; 4], bytes: &[u8], out: &mut Vec<u8>) {
     out.clear();
     for (field, number) in (1..).zip(numbers) {
         if field == BYTES_FIELD && !bytes.is_empty() {
-            encoding::encode_key(field, WireType::LengthDelimited, out);
-            encoding::encode_varint(bytes.len() as u64, out);
-            out.extend_from_slice(bytes);
+            put_field(field, Value::Bytes(bytes), out);
         } else if number != 0 {
-            encoding::uint32::encode(field, &number, out);
+            put_field(field, Value::Varint(number.into()), out);
         }
     }
 }

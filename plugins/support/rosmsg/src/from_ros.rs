@@ -1,9 +1,7 @@
 //! ROS 1 bytes to protobuf. ROS is little-endian, and strings and arrays start with a u32 count.
 
 use robot_broker_plugin::MAX_MESSAGE_BYTES;
-use robot_broker_plugin::reflect::prost_reflect::prost::encoding::{
-    WireType, encode_key, encode_varint,
-};
+use robot_broker_plugin::protobuf::{Value, WireType, put_field, put_nested, put_value};
 
 use crate::codec::{Codec, Form, Malformed, Slot};
 use crate::scalar::Scalar;
@@ -34,15 +32,14 @@ fn field(slot: &Slot, ros: &mut &[u8], out: &mut Vec<u8>) -> Result<(), Malforme
         Form::Scalar(scalar) if slot.count == Count::One => {
             let bits = read_scalar(*scalar, ros)?;
             if bits != 0 {
-                encode_key(number, scalar.wire_type(), out);
-                write_scalar(*scalar, bits, out);
+                put_field(number, value(*scalar, bits), out);
             }
             Ok(())
         }
         Form::Scalar(_) if count == 0 => Ok(()),
         Form::Scalar(scalar) => delimited(number, out, |out| {
             (0..count).try_for_each(|_| {
-                read_scalar(*scalar, ros).map(|bits| write_scalar(*scalar, bits, out))
+                read_scalar(*scalar, ros).map(|bits| put_value(value(*scalar, bits), out))
             })
         }),
         // Empty messages take no ROS bytes, so four bytes could claim billions of them.
@@ -72,32 +69,25 @@ fn delimited(
     out: &mut Vec<u8>,
     write: impl FnOnce(&mut Vec<u8>) -> Result<(), Malformed>,
 ) -> Result<(), Malformed> {
-    encode_key(number, WireType::LengthDelimited, out);
-    let start = out.len();
-    write(out)?;
-    let end = out.len();
-    if end > MAX_MESSAGE_BYTES {
-        return Err(TOO_LARGE);
-    }
-    encode_varint((end - start) as u64, out);
-    let prefix = out.len() - end;
-    out[start..].rotate_right(prefix);
-    Ok(())
+    put_nested(number, out, |out| {
+        write(out)?;
+        if out.len() > MAX_MESSAGE_BYTES { Err(TOO_LARGE) } else { Ok(()) }
+    })
 }
 
 fn read_scalar(scalar: Scalar, ros: &mut &[u8]) -> Result<u64, Malformed> {
     scalar.proto_bits(little_endian(ros, scalar.ros_size())?).ok_or(OUT_OF_RANGE)
 }
 
-fn write_scalar(scalar: Scalar, bits: u64, out: &mut Vec<u8>) {
+fn value(scalar: Scalar, bits: u64) -> Value<'static> {
     match scalar.wire_type() {
-        WireType::ThirtyTwoBit => out.extend_from_slice(&bits.to_le_bytes()[..4]),
-        WireType::SixtyFourBit => out.extend_from_slice(&bits.to_le_bytes()),
-        _ => encode_varint(bits, out),
+        WireType::Fixed32 => Value::Fixed32(bits as u32),
+        WireType::Fixed64 => Value::Fixed64(bits),
+        _ => Value::Varint(bits),
     }
 }
 
-pub(crate) fn little_endian(bytes: &mut &[u8], size: usize) -> Result<u64, Malformed> {
+fn little_endian(bytes: &mut &[u8], size: usize) -> Result<u64, Malformed> {
     let mut word = [0; 8];
     word[..size].copy_from_slice(bytes.split_off(..size).ok_or(SHORT)?);
     Ok(u64::from_le_bytes(word))

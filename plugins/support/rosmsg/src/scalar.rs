@@ -1,7 +1,7 @@
 //! One number in both encodings.
 
+use robot_broker_plugin::protobuf::WireType;
 use robot_broker_plugin::reflect::prost_reflect::Kind;
-use robot_broker_plugin::reflect::prost_reflect::prost::encoding::WireType;
 
 use crate::spec::Builtin;
 
@@ -56,11 +56,9 @@ impl Scalar {
     pub fn wire_type(self) -> WireType {
         match self.proto {
             Encoding::Integer { size: 4, fixed: true, .. } | Encoding::Float { size: 4 } => {
-                WireType::ThirtyTwoBit
+                WireType::Fixed32
             }
-            Encoding::Integer { fixed: true, .. } | Encoding::Float { .. } => {
-                WireType::SixtyFourBit
-            }
+            Encoding::Integer { fixed: true, .. } | Encoding::Float { .. } => WireType::Fixed64,
             _ => WireType::Varint,
         }
     }

@@ -1,12 +1,10 @@
 //! Protobuf to ROS 1 bytes. Protobuf's fields come in any order, so each ROS field looks for its own.
 
 use robot_broker_plugin::MAX_MESSAGE_BYTES;
-use robot_broker_plugin::reflect::prost_reflect::prost::encoding::{
-    WireType, decode_key, decode_varint,
-};
+use robot_broker_plugin::protobuf::{Value, WireType, split_field, split_value};
 
 use crate::codec::{Codec, Form, Malformed, Slot};
-use crate::from_ros::{OUT_OF_RANGE, TOO_LARGE, little_endian};
+use crate::from_ros::{OUT_OF_RANGE, TOO_LARGE};
 use crate::scalar::Scalar;
 use crate::spec::Count;
 
@@ -56,7 +54,8 @@ fn array(slot: &Slot, protobuf: &[u8], out: &mut Vec<u8>) -> Result<(), Malforme
         if let (Form::Scalar(scalar), Item::Delimited(mut packed)) = (&slot.form, item) {
             while !packed.is_empty() {
                 count += 1;
-                element(&slot.form, read_item(scalar.wire_type(), &mut packed)?, out)?;
+                let value = split_value(scalar.wire_type(), &mut packed).or(Err(BROKEN))?;
+                element(&slot.form, item_of(value)?, out)?;
             }
             return Ok(());
         }
@@ -115,8 +114,8 @@ fn each_item<'a>(
     mut each: impl FnMut(Item<'a>) -> Result<(), Malformed>,
 ) -> Result<(), Malformed> {
     while !protobuf.is_empty() {
-        let (number, wire_type) = decode_key(&mut protobuf).or(Err(BROKEN))?;
-        let item = read_item(wire_type, &mut protobuf)?;
+        let (number, value) = split_field(&mut protobuf).or(Err(BROKEN))?;
+        let item = item_of(value)?;
         if Some(number) == slot.number {
             each(item)?;
         }
@@ -124,15 +123,12 @@ fn each_item<'a>(
     Ok(())
 }
 
-fn read_item<'a>(wire_type: WireType, bytes: &mut &'a [u8]) -> Result<Item<'a>, Malformed> {
-    let bits = match wire_type {
-        WireType::Varint | WireType::LengthDelimited => decode_varint(bytes).or(Err(BROKEN))?,
-        WireType::ThirtyTwoBit => little_endian(bytes, 4)?,
-        WireType::SixtyFourBit => little_endian(bytes, 8)?,
-        WireType::StartGroup | WireType::EndGroup => return Err(BROKEN),
-    };
-    if wire_type == WireType::LengthDelimited {
-        return bytes.split_off(..bits as usize).map(Item::Delimited).ok_or(BROKEN);
-    }
-    Ok(Item::Bits(wire_type, bits))
+fn item_of(value: Value) -> Result<Item, Malformed> {
+    Ok(match value {
+        Value::Varint(bits) => Item::Bits(WireType::Varint, bits),
+        Value::Fixed32(bits) => Item::Bits(WireType::Fixed32, bits.into()),
+        Value::Fixed64(bits) => Item::Bits(WireType::Fixed64, bits),
+        Value::Bytes(bytes) => Item::Delimited(bytes),
+        Value::Group => return Err(BROKEN),
+    })
 }
