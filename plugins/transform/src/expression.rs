@@ -3,6 +3,8 @@
 //!
 //! There are no loops and the text is short, so evaluation is bounded.
 
+use std::collections::BTreeSet;
+
 use exmex::{Express, FlatEx};
 use robot_broker_plugin::reflect::prost_reflect::{Kind, MessageDescriptor, Value};
 use robot_broker_plugin::text::suggest;
@@ -15,6 +17,8 @@ use crate::operators::{FOLDED_FUNCTIONS, Operators, UNARY_FUNCTIONS};
 const MAX_LENGTH: usize = 1000;
 const MAX_DEPTH: usize = 32;
 const MAX_OPERANDS: usize = 32;
+/// The operands and the two clocks.
+const MAX_VARIABLES: usize = MAX_OPERANDS + 2;
 const SYNTAX: &str =
     "an expression looks like `clamp(0.5 * linear.x, -1, 1)` or `code == 3 && option > 0`";
 
@@ -24,6 +28,24 @@ pub(crate) struct Expression {
     operands: Vec<Operand>,
     /// One for each operand, if all can be read in place.
     readers: Option<Vec<Reader>>,
+    /// The clocks that it reads. Their variables follow the operands'.
+    clocks: Vec<Clock>,
+}
+
+/// A time that an expression can read, in seconds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Clock {
+    /// `t`.
+    Running,
+    /// `now()`.
+    Calendar,
+}
+
+/// What each [`Clock`] shows for one message.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Times {
+    pub running: f64,
+    pub calendar: f64,
 }
 
 impl Expression {
@@ -40,15 +62,30 @@ impl Expression {
             message,
             out: String::new(),
             operands: Vec::new(),
+            clocks: BTreeSet::new(),
             open: Vec::new(),
             after_value: false,
+            level: Level::default(),
         };
         rewriter.run()?;
         let compiled = FlatEx::parse(&rewriter.out)
             .map_err(|_| Mistake::new(format!("cannot make sense of `{text}`"), SYNTAX))?;
         let reader = |operand: &Operand| operand.path().reader();
         let readers = rewriter.operands.iter().map(reader).collect();
-        Ok(Self { compiled, operands: rewriter.operands, readers })
+        let clocks = rewriter.clocks.into_iter().collect();
+        Ok(Self { compiled, operands: rewriter.operands, readers, clocks })
+    }
+
+    pub fn reads_time(&self) -> bool {
+        !self.clocks.is_empty()
+    }
+
+    /// `values` begins with those of the operands.
+    fn compute(&self, values: &mut [f64; MAX_VARIABLES], times: Times) -> exmex::ExResult<f64> {
+        for (value, clock) in values[self.operands.len()..].iter_mut().zip(&self.clocks) {
+            *value = if *clock == Clock::Running { times.running } else { times.calendar };
+        }
+        self.compiled.eval(&values[..self.operands.len() + self.clocks.len()])
     }
 
     /// Whether it reads anything. `None` if it cannot do so in place.
@@ -57,22 +94,21 @@ impl Expression {
     }
 
     /// The value over an encoded message. `None` leaves it to [`Self::evaluate`] to say why not.
-    pub fn evaluate_in_place(&self, encoded: &[u8]) -> Option<f64> {
-        let (readers, mut values) = (self.readers.as_ref()?, [0.0; MAX_OPERANDS]);
+    pub fn evaluate_in_place(&self, encoded: &[u8], times: Times) -> Option<f64> {
+        let (readers, mut values) = (self.readers.as_ref()?, [0.0; MAX_VARIABLES]);
         for (value, reader) in values.iter_mut().zip(readers) {
             *value = reader.read(encoded).ok()?;
         }
-        self.compiled.eval(&values[..readers.len()]).ok().filter(|result| result.is_finite())
+        self.compute(&mut values, times).ok().filter(|result| result.is_finite())
     }
 
     /// The value, or why there is no finite one.
-    pub fn evaluate(&self, message: &Value) -> Result<f64, String> {
-        let mut values = [0.0; MAX_OPERANDS];
+    pub fn evaluate(&self, message: &Value, times: Times) -> Result<f64, String> {
+        let mut values = [0.0; MAX_VARIABLES];
         for (value, operand) in values.iter_mut().zip(&self.operands) {
             *value = operand.read(message).unwrap_or(f64::NAN);
         }
-        let result =
-            self.compiled.eval(&values[..self.operands.len()]).map_err(|e| e.to_string())?;
+        let result = self.compute(&mut values, times).map_err(|e| e.to_string())?;
         if result.is_finite() {
             return Ok(result);
         }
@@ -95,9 +131,21 @@ struct Rewriter<'a> {
     message: &'a MessageDescriptor,
     out: String,
     operands: Vec<Operand>,
+    clocks: BTreeSet<Clock>,
     open: Vec<Bracket<'a>>,
     /// Whether an operator must come next.
     after_value: bool,
+    level: Level,
+}
+
+/// What `**` needs to know of the text inside one pair of brackets. As in Python, it binds from the
+/// right and tighter than a sign before it, so `-a ** -b ** c` becomes `-((a) pow (-((b) pow (c))))`.
+#[derive(Default)]
+struct Level {
+    /// Where the latest value begins in the output.
+    value_start: usize,
+    /// How many powers have an exponent that has not ended.
+    powers: usize,
 }
 
 struct Bracket<'a> {
@@ -105,6 +153,7 @@ struct Bracket<'a> {
     /// The operators for the commas to come.
     commas: &'static [&'static str],
     closing: &'static str,
+    outer: Level,
 }
 
 impl<'a> Rewriter<'a> {
@@ -117,6 +166,14 @@ impl<'a> Rewriter<'a> {
                     format!("an operator is missing before `{}`", self.rest),
                     SYNTAX,
                 ));
+            }
+            if starts_value {
+                self.level.value_start = self.out.len();
+            } else if self.after_value && self.rest.starts_with("**") {
+                self.begin_power()?;
+                continue;
+            } else if self.after_value {
+                self.end_powers();
             }
             match next {
                 '0'..='9' | '.' => self.number()?,
@@ -132,7 +189,29 @@ impl<'a> Rewriter<'a> {
         if !self.after_value {
             return Err(Mistake::new("a value is missing at the end", SYNTAX));
         }
+        self.end_powers();
         Ok(())
+    }
+
+    fn begin_power(&mut self) -> Result<(), Mistake> {
+        self.out.insert_str(self.level.value_start, "((");
+        self.out += ") pow (";
+        (self.rest, self.after_value) = (&self.rest[2..], false);
+        self.level.powers += 1;
+        self.check_depth()
+    }
+
+    fn check_depth(&self) -> Result<(), Mistake> {
+        let outer: usize = self.open.iter().map(|bracket| 1 + bracket.outer.powers).sum();
+        if outer + self.level.powers > MAX_DEPTH {
+            let message = format!("brackets and powers nest at most {MAX_DEPTH} deep");
+            return Err(Mistake::new(message, ""));
+        }
+        Ok(())
+    }
+
+    fn end_powers(&mut self) {
+        self.out += &"))".repeat(std::mem::take(&mut self.level.powers));
     }
 
     fn take(&mut self, belongs: impl Fn(&str, char) -> bool) -> &'a str {
@@ -168,7 +247,7 @@ impl<'a> Rewriter<'a> {
         let known: &[&str] = if self.after_value { &BINARY } else { &["+", "-", "!"] };
         let Some(operator) = known.iter().find(|operator| self.rest.starts_with(**operator)) else {
             let help = match self.rest.as_bytes()[0] {
-                b'^' => "for a power, write `pow(x, 2)`",
+                b'^' => "for a power, write `x ** 2` or `pow(x, 2)`",
                 b'=' => "to compare, write `==`",
                 b'?' => "for a choice, write `if(condition, a, b)`",
                 b'\'' | b'"' => "text is compared as in `header == 'MSG'`",
@@ -187,7 +266,9 @@ impl<'a> Rewriter<'a> {
         let name = self.take(|_, c| c.is_alphanumeric() || "_.[]".contains(c));
         if self.rest.trim_start().starts_with('(') {
             self.rest = self.rest.trim_start();
-            if !Operand::is_call(name) {
+            if name == "now" {
+                return self.now();
+            } else if !Operand::is_call(name) {
                 return self.call(name);
             }
             let end =
@@ -200,9 +281,23 @@ impl<'a> Rewriter<'a> {
             ("true", _) => self.value(1),
             ("false", _) => self.value(0),
             ("pi", _) => self.value(std::f64::consts::PI),
+            ("t", _) => self.clock(Clock::Running),
             (_, Err(mistake)) => return Err(mistake),
         }
         Ok(())
+    }
+
+    fn now(&mut self) -> Result<(), Mistake> {
+        let closed = self.rest[1..].trim_start().strip_prefix(')');
+        self.rest = closed.ok_or_else(|| Mistake::new("`now()` takes no arguments", SYNTAX))?;
+        self.clock(Clock::Calendar);
+        Ok(())
+    }
+
+    fn clock(&mut self, clock: Clock) {
+        self.clocks.insert(clock);
+        // These names sort after the operands'.
+        self.value(format_args!("{{{}}}", MAX_OPERANDS + clock as usize));
     }
 
     fn operand(&mut self, operand: Operand) -> Result<(), Mistake> {
@@ -258,11 +353,9 @@ impl<'a> Rewriter<'a> {
         let (opening, closing) = if commas.is_empty() { ("(", ")") } else { ("((", "))") };
         self.rest = &self.rest[1..];
         self.out += opening;
-        self.open.push(Bracket { function, commas, closing });
-        if self.open.len() > MAX_DEPTH {
-            return Err(Mistake::new(format!("brackets nest at most {MAX_DEPTH} deep"), ""));
-        }
-        Ok(())
+        let outer = std::mem::take(&mut self.level);
+        self.open.push(Bracket { function, commas, closing, outer });
+        self.check_depth()
     }
 
     fn end_argument(&mut self, mark: char) -> Result<(), Mistake> {
@@ -272,6 +365,7 @@ impl<'a> Rewriter<'a> {
             (',', Some(operator)) => self.out += &format!(") {operator} ("),
             (')', None) => {
                 self.out += bracket.closing;
+                self.level = std::mem::take(&mut bracket.outer);
                 self.open.pop();
             }
             _ if bracket.function.is_empty() => return Err(unexpected()),

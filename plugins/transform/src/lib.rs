@@ -14,11 +14,13 @@ mod rule;
 use std::collections::BTreeMap;
 
 pub use config::{Config, Recipe};
+use expression::Times;
 use robot_broker_plugin::log::warn;
 use robot_broker_plugin::reflect::prost_reflect::{DynamicMessage, MessageDescriptor, Value};
 use robot_broker_plugin::text::suggest;
 use robot_broker_plugin::{
     Context, Counter, Input, Message, MessageType, Output, Plugin, Result, Saved, Setup, State,
+    Time,
 };
 use rule::{Outcome, Rule};
 
@@ -28,6 +30,10 @@ const STATE_VERSION: u32 = 1;
 pub struct Transform {
     sources: Vec<Source>,
     encoded: Vec<u8>,
+    /// Whether any expression reads the time.
+    timed: bool,
+    /// When `t` was 0. It is set only if it is needed.
+    origin: Option<Time>,
     skipped: Counter,
     failed: Counter,
 }
@@ -83,7 +89,10 @@ impl Plugin for Transform {
                 setup.port(name).raw_output(own_type.as_ref().unwrap_or(&source.message_type));
             source.outputs.push((name.clone(), output, rule));
         }
+        let mut rules = sources.values().flat_map(|source| &source.outputs);
         Ok(Self {
+            timed: rules.any(|(.., rule)| rule.reads_time()),
+            origin: None,
             sources: sources.into_values().collect(),
             encoded: Vec::new(),
             skipped: setup.counter("skipped"),
@@ -92,16 +101,29 @@ impl Plugin for Transform {
     }
 
     fn restore(&mut self, saved: &Saved) -> Result {
-        saved.read(STATE_VERSION)
+        self.origin = saved.read(STATE_VERSION)?;
+        Ok(())
+    }
+
+    fn start(&mut self, cx: &mut Context) -> Result {
+        if self.timed {
+            self.origin = self.origin.or(Some(cx.now()));
+            cx.checkpoint(STATE_VERSION, &self.origin);
+        }
+        Ok(())
     }
 
     fn on_message(&mut self, cx: &mut Context, message: &Message) -> Result {
         let Some(source) = self.sources.iter().find(|source| message.port() == source.input) else {
             return Ok(());
         };
-        let mut decoded = None;
+        let (call, time, mut decoded) = (message.call(), message.time(), None);
+        let times = self.origin.map_or_else(Times::default, |origin| Times {
+            running: (cx.now() - origin).as_secs_f64(),
+            calendar: cx.unix_time().as_secs_f64(),
+        });
         for (name, output, rule) in &source.outputs {
-            let outcome = match rule.apply_in_place(message.payload(), &mut self.encoded) {
+            let outcome = match rule.apply_in_place(message.payload(), times, &mut self.encoded) {
                 Some(true) => Ok(Outcome::Built),
                 Some(false) => Ok(Outcome::Skipped),
                 None => {
@@ -110,7 +132,7 @@ impl Plugin for Transform {
                             .map(Value::Message)
                     };
                     match decoded.get_or_insert_with(decode) {
-                        Ok(input) => rule.apply(input, &mut self.encoded),
+                        Ok(input) => rule.apply(input, times, &mut self.encoded),
                         Err(error) => {
                             cx.malformed(&source.message_type.name, error);
                             break;
@@ -121,9 +143,9 @@ impl Plugin for Transform {
             match outcome {
                 Ok(Outcome::Skipped) => cx.count(self.skipped),
                 Ok(Outcome::Unchanged) => {
-                    _ = cx.publish_bytes(*output, message.call(), message.payload())
+                    _ = cx.publish_bytes_at(*output, call, time, message.payload())
                 }
-                Ok(Outcome::Built) => _ = cx.publish_bytes(*output, message.call(), &self.encoded),
+                Ok(Outcome::Built) => _ = cx.publish_bytes_at(*output, call, time, &self.encoded),
                 Err(why) => {
                     cx.count(self.failed);
                     warn!("published nothing on `{name}`: {why}");
@@ -133,9 +155,8 @@ impl Plugin for Transform {
         Ok(())
     }
 
-    /// Each output depends on one message alone, so the state is only its version.
     fn save(&self) -> Option<State> {
-        Some(State::new(STATE_VERSION, &()))
+        Some(State::new(STATE_VERSION, &self.origin))
     }
 }
 

@@ -1,6 +1,6 @@
 //! The arithmetic. Every value is an `f64`, truth is 1 or 0, and NaN stands for "no value".
 //!
-//! NaN spreads through everything but a branch that is not taken, so a missing or broken number
+//! NaN spreads through everything but `has` and a branch that is not taken, so a missing or broken number
 //! can never turn into a plausible one.
 
 use exmex::{BinOp, MakeOperators, Operator};
@@ -11,7 +11,8 @@ const NOT_TAKEN: u64 = 0x7ff8_0000_0bad_c0de;
 type Unary = fn(f64) -> f64;
 type Binary = fn(f64, f64) -> f64;
 
-pub(crate) const UNARY_FUNCTIONS: [(&str, Unary); 13] = [
+pub(crate) const UNARY_FUNCTIONS: [(&str, Unary); 14] = [
+    ("has", |a| u8::from(!a.is_nan()).into()),
     ("abs", f64::abs),
     ("sign", |a| if a == 0.0 { 0.0 } else { a.signum() }),
     ("floor", f64::floor),

@@ -7,7 +7,7 @@ use robot_broker_plugin::reflect::prost_reflect::{DynamicMessage, Kind, MessageD
 use crate::Recipe;
 use crate::config::Mistake;
 use crate::direct::Slot;
-use crate::expression::{Expression, quoted};
+use crate::expression::{Expression, Times, quoted};
 use crate::operand::Operand;
 use crate::path::Path;
 
@@ -75,25 +75,33 @@ impl Rule {
         Self { blank, when, assignments, template }
     }
 
+    pub fn reads_time(&self) -> bool {
+        let values = self.assignments.iter().filter_map(|assignment| match assignment {
+            Assignment::Computed { value, .. } => Some(&**value),
+            _ => None,
+        });
+        values.chain(&self.when).any(Expression::reads_time)
+    }
+
     /// Writes the output to `out` without decoding the input, and returns whether the condition
     /// holds. `None` if that is not possible or anything is wrong: [`Self::apply`] decides then.
-    pub fn apply_in_place(&self, input: &[u8], out: &mut Vec<u8>) -> Option<bool> {
+    pub fn apply_in_place(&self, input: &[u8], times: Times, out: &mut Vec<u8>) -> Option<bool> {
         let (template, slots) = self.template.as_ref()?;
         if let Some(when) = &self.when
-            && when.evaluate_in_place(input)? == 0.0
+            && when.evaluate_in_place(input, times)? == 0.0
         {
             return Some(false);
         }
         out.clone_from(template);
         for (assignment, slot) in self.assignments.iter().zip(slots) {
             let Assignment::Computed { value, .. } = assignment else { return None };
-            slot.write(out, value.evaluate_in_place(input)?)?;
+            slot.write(out, value.evaluate_in_place(input, times)?)?;
         }
         Some(true)
     }
 
-    pub fn apply(&self, input: &Value, out: &mut Vec<u8>) -> Result<Outcome, String> {
-        if self.when.as_ref().map(|when| when.evaluate(input)).transpose()? == Some(0.0) {
+    pub fn apply(&self, input: &Value, times: Times, out: &mut Vec<u8>) -> Result<Outcome, String> {
+        if self.when.as_ref().map(|when| when.evaluate(input, times)).transpose()? == Some(0.0) {
             return Ok(Outcome::Skipped);
         }
         if self.blank.is_none() && self.assignments.is_empty() {
@@ -101,7 +109,7 @@ impl Rule {
         }
         let mut output = self.blank.as_ref().unwrap_or(input).clone();
         for assignment in &self.assignments {
-            assignment.apply(input, &mut output)?;
+            assignment.apply(input, times, &mut output)?;
         }
         out.clear();
         output.as_message().into_iter().for_each(|built| built.encode_raw(out));
@@ -166,10 +174,10 @@ impl Assignment {
         }
     }
 
-    fn apply(&self, input: &Value, output: &mut Value) -> Result<(), String> {
+    fn apply(&self, input: &Value, times: Times, output: &mut Value) -> Result<(), String> {
         let (to, value) = match self {
             Self::Computed { to, value } => {
-                let number = value.evaluate(input)?;
+                let number = value.evaluate(input, times)?;
                 let fits = to.write(output, number);
                 return fits.ok_or_else(|| format!("{number} does not fit `{}`", to.path().text));
             }

@@ -1,7 +1,10 @@
 //! Recipes as users write them.
 
+use std::time::Duration;
+
 use plugin_transform::Transform;
 use plugin_udp_module::Packet;
+use robot_broker_plugin::MessageType;
 use robot_broker_plugin::messages::Typed;
 use robot_broker_plugin::messages::geometry_msgs::{Twist, TwistStamped, Vector3};
 use robot_broker_plugin::messages::sensor_msgs::JointState;
@@ -147,4 +150,64 @@ fn a_mistake_points_at_its_own_expression() {
     let config = r#"(inputs: {"in": "geometry_msgs.Twist"}, outputs: {"out": (set: {"linear.x": "1", "linear.y": "oops"})})"#;
     let problems = TestHost::builder::<Transform>(config).problems();
     assert_eq!(&config[problems[0].span.clone()], r#""oops""#);
+}
+
+fn formula(text: &str) -> TestHost {
+    let outputs = format!(r#""out": (message: "std_msgs.Float64", set: {{"data": "{text}"}})"#);
+    builder("std_msgs.Float64", &outputs).start().unwrap()
+}
+
+fn value(host: &mut TestHost, data: f64) -> f64 {
+    host.send("in", &Float64 { data });
+    host.take::<Float64>("out")[0].data
+}
+
+/// The results are Python's, for `data = 3`.
+#[test]
+fn powers_bind_as_in_python() {
+    for (text, expected) in [
+        ("data ** 2", 9.0),
+        ("-data ** 2", -9.0),
+        ("(-data) ** 2", 9.0),
+        ("2 ** data ** 2", 512.0),
+        ("2 ** -data ** 2", 1.0 / 512.0),
+        ("2 * data**2 * 2 + 1", 37.0),
+        ("1 - data ** 2 - 1", -9.0),
+        ("abs(-data) ** 2", 9.0),
+        ("abs(-data ** 2)", 9.0),
+        ("-max(data ** 2, 2 ** (1 + 2 ** 0)) ** 2 / 3", -27.0),
+    ] {
+        assert_eq!(value(&mut formula(text), 3.0), expected, "{text}");
+    }
+}
+
+#[test]
+fn the_time_runs_on_through_a_swap_and_a_restart() {
+    let (mut running, mut calendar) = (formula("t * data"), formula("now() - t + data"));
+    let began = value(&mut calendar, 0.0);
+    for host in [&mut running, &mut calendar] {
+        host.advance(Duration::from_secs(2));
+        host.swap().unwrap();
+        host.advance(Duration::from_millis(500));
+        host.restart().unwrap();
+    }
+    assert_eq!((value(&mut running, 10.0), value(&mut calendar, 1.0)), (25.0, began + 1.0));
+    assert!(began > 1.5e9);
+}
+
+#[test]
+fn has_tells_of_a_missing_value() {
+    let mut host = formula("has(data)");
+    assert_eq!([0.0, f64::NAN].map(|data| value(&mut host, data)), [1.0, 0.0]);
+}
+
+#[test]
+fn an_output_is_as_old_as_its_input() {
+    let outputs = r#""same": (), "built": (message: "std_msgs.Float64", set: {"data": "data"})"#;
+    let mut host = builder("std_msgs.Float64", outputs).start().unwrap();
+    host.queue("in", &MessageType::of::<Float64>(), None, &[]);
+    let sent = host.now();
+    host.stall(Duration::from_secs(4));
+    host.settle();
+    assert_eq!(["same", "built"].map(|port| host.take_raw(port)[0].time), [sent; 2]);
 }
