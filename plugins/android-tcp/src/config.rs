@@ -1,5 +1,7 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::num::NonZeroU32;
+use std::time::Duration;
 
 use ipnet::IpNet;
 use robot_broker_plugin::Setup;
@@ -23,6 +25,12 @@ pub struct Config {
     pub idle_timeout_ms: u32,
     /// Whether a last command with the analogs centred follows a client that left one off centre.
     pub centre_on_disconnect: bool,
+    /// Whether a slider commands only once it has been moved, after a connect or a release.
+    pub move_first: bool,
+    /// Whether the analogs count as centred after a release, until the phone has centred them.
+    pub centre_first: bool,
+    /// How long `ask_inputs` may take. Without it, 1000 if `inputs` can serve instead, or else 60000.
+    pub ask_timeout_ms: Option<NonZeroU32>,
     /// Outputs for further type bytes from the client.
     pub receive: BTreeMap<String, Mapping>,
     /// Inputs for further type bytes to the client. The stock app never reads them.
@@ -42,7 +50,7 @@ pub struct Control {
     /// Its label. Without one, its name.
     #[serde(default)]
     pub title: Option<String>,
-    /// For an analog: `X`, `Y` or `XY`, which is the default. It gives two values either way.
+    /// For an analog: `X`, `Y`, `YX` or `XY`, which is the default. It gives two values either way.
     #[serde(default)]
     pub axes: Option<String>,
 }
@@ -74,6 +82,9 @@ impl Default for Config {
             allow: None,
             idle_timeout_ms: 2000,
             centre_on_disconnect: true,
+            move_first: false,
+            centre_first: false,
+            ask_timeout_ms: None,
             receive: BTreeMap::new(),
             send: BTreeMap::new(),
             definitions: Vec::new(),
@@ -82,6 +93,11 @@ impl Default for Config {
 }
 
 impl Config {
+    pub(crate) fn ask_timeout(&self) -> Duration {
+        let usual = if self.inputs.is_empty() { 60_000 } else { 1000 };
+        Duration::from_millis(self.ask_timeout_ms.map_or(usual, NonZeroU32::get).into())
+    }
+
     /// `inputs`, as the phone is told of them.
     pub(crate) fn controls(&self) -> android::Inputs {
         let input = |control: &Control| {
@@ -103,7 +119,8 @@ impl Config {
         let network = |(at, text): (usize, &String)| {
             let parsed =
                 text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
-            let help = "write an address such as 192.168.1.20, or a network such as 192.168.1.0/24";
+            let help =
+                "write an address such as 192.168.12.20, or a network such as 192.168.12.0/24";
             let report =
                 |_| setup.error(&format!("allow.{at}"), format!("`{text}` is no IP address"), help);
             parsed.map_err(report).ok()

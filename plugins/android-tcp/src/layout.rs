@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::android::{Command, Inputs};
+use crate::android::Inputs;
 use crate::wire;
 
 /// A joystick at its rim may be a rounding error beyond 1.
@@ -37,13 +37,13 @@ impl Layout {
             let (name, axes) = (&input.name, input.axes.as_str());
             let own = match input.r#type.as_str() {
                 _ if name.is_empty() => return Err((at, "an input needs a name".into())),
-                "analog" if matches!(axes, "X" | "Y" | "XY") => {
+                "analog" if matches!(axes, "X" | "Y" | "XY" | "YX") => {
                     vec![(format!("{name}_x"), true), (format!("{name}_y"), true)]
                 }
                 "analog" => {
                     return Err((
                         at,
-                        format!("the axes of `{name}` must be X, Y or XY, not `{axes}`"),
+                        format!("the axes of `{name}` must be X, Y, XY or YX, not `{axes}`"),
                     ));
                 }
                 "slider" => vec![(name.clone(), false)],
@@ -88,21 +88,8 @@ impl Layout {
         Ok(())
     }
 
-    /// Lets go of the analogs, and returns whether that changed any. Sliders stay, so that a
-    /// gripper keeps what it holds.
-    pub fn centre(&self, values: &mut [f32]) -> bool {
-        let analogs = values.iter_mut().zip(&self.values).filter(|(_, (_, springs))| *springs);
-        analogs.map(|(value, _)| std::mem::take(value)).filter(|was| *was != 0.0).count() > 0
-    }
-
-    /// Fills `command` in, reusing its names.
-    pub fn describe(&self, values: &[f32], command: &mut Command) {
-        values.clone_into(&mut command.values);
-        for ((name, _), value) in self.values.iter().zip(values) {
-            match command.named.get_mut(name) {
-                Some(place) => *place = *value,
-                None => _ = command.named.insert(name.clone(), *value),
-            }
-        }
+    /// Each value's name, and whether it is an analog's.
+    pub fn values(&self) -> impl Iterator<Item = (&str, bool)> {
+        self.values.iter().map(|(name, springs)| (name.as_str(), *springs))
     }
 }

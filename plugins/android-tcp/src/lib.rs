@@ -2,8 +2,8 @@
 
 #![forbid(unsafe_code)]
 
-mod client;
 mod config;
+mod controls;
 mod layout;
 mod mappings;
 mod session;
@@ -14,21 +14,23 @@ use std::io::ErrorKind;
 use std::net::{IpAddr, TcpListener, TcpStream};
 use std::time::Duration;
 
-use client::{Buffers, Client};
 pub use config::{Config, Control, Kind, Mapping};
 use ipnet::IpNet;
 use layout::Layout;
 use robot_broker_plugin::log::{info, warn};
 use robot_broker_plugin::net::Listener;
 use robot_broker_plugin::{
-    Context, Counter, Message, Peers, Plugin, Port, Ready, Result, Saved, Setup, State, Timer,
+    Buffers, Context, Counter, Message, Peers, Plugin, Port, Ready, Result, Saved, Setup, State,
+    Time, Timer,
 };
 use serde::{Deserialize, Serialize};
-use session::{Session, Visit};
+use session::{Client, Session, Visit};
 
 robot_broker_plugin::include_messages!();
 
 const STATE_VERSION: u32 = 1;
+/// The name under which the connection crosses a swap.
+const CLIENT: &str = "client";
 const ACCEPTS_PER_TURN: usize = 8;
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
@@ -40,6 +42,7 @@ pub struct AndroidTcp {
     session: Session,
     /// A swapped-out instance's buffers, until the start, if its client may stay.
     inherited: Option<Buffers>,
+    crashed: bool,
     idle_timeout: Duration,
     idle: Timer,
     accept_retry: Timer,
@@ -56,6 +59,10 @@ struct Kept {
     visit: Option<Visit>,
     configured: Layout,
     buffers: Option<Buffers>,
+    #[serde(default)]
+    controls: controls::Memory,
+    #[serde(default)]
+    next_reminder: Time,
 }
 
 impl Plugin for AndroidTcp {
@@ -72,6 +79,7 @@ impl Plugin for AndroidTcp {
             client: None,
             session: Session::new(&config, setup),
             inherited: None,
+            crashed: false,
             idle_timeout: Duration::from_millis(config.idle_timeout_ms.into()),
             idle: setup.timer("idle"),
             accept_retry: setup.timer("accept_retry"),
@@ -85,15 +93,18 @@ impl Plugin for AndroidTcp {
     }
 
     fn restore(&mut self, saved: &Saved) -> Result {
-        let Kept { visit, configured, buffers } = saved.read(STATE_VERSION)?;
+        let Kept { visit, configured, buffers, controls, next_reminder } =
+            saved.read(STATE_VERSION)?;
         // After a crash no one knows where a frame begins, and with other inputs the phone's
         // values would mean something else. Either way the phone must connect anew.
         let stays = saved.is_live()
             && configured == self.session.configured
             && visit.as_ref().is_some_and(|visit| self.allows(visit.address));
         self.inherited = buffers.filter(|_| stays);
-        self.session.visit = visit;
-        if !saved.is_live() {
+        (self.session.visit, self.session.controls.memory) = (visit, controls);
+        self.session.next_reminder = next_reminder;
+        self.crashed = !saved.is_live();
+        if self.crashed {
             self.session.visit.iter_mut().for_each(Visit::forget_values);
         }
         Ok(())
@@ -102,10 +113,10 @@ impl Plugin for AndroidTcp {
     fn start(&mut self, cx: &mut Context) -> Result {
         self.listener.open(cx)?;
         if let Some(buffers) = self.inherited.take() {
-            self.client = Client::inherit(cx, buffers)?;
+            self.client = Client::find(cx, CLIENT, buffers)?;
         }
         if self.client.is_none() {
-            self.session.end(cx);
+            self.session.end(cx, self.crashed);
             self.remember(cx);
         }
         Ok(())
@@ -114,14 +125,28 @@ impl Plugin for AndroidTcp {
     fn on_ready(&mut self, cx: &mut Context, ready: Ready) -> Result {
         if ready.is(&self.listener) {
             self.accept(cx);
-        } else if ready.readable() {
-            self.read(cx, ready.trouble());
+        } else {
+            self.read(cx, Some(ready));
         }
         self.flush(cx)
     }
 
     fn on_message(&mut self, cx: &mut Context, message: &Message) -> Result {
-        self.session.on_message(cx, message, self.client.as_mut());
+        let was_waiting = self.is_waiting();
+        if message.port() != self.session.ask_errors {
+            self.session.on_message(cx, message, self.client.as_mut());
+        } else if self.session.awaits(message) {
+            self.give_up_asking(cx);
+        }
+        if was_waiting && self.client.is_some() {
+            self.expect_frames(cx);
+        }
+        Ok(())
+    }
+
+    fn on_latch(&mut self, cx: &mut Context, latched: bool) -> Result {
+        self.session.on_latch(cx, latched);
+        self.remember(cx);
         Ok(())
     }
 
@@ -130,19 +155,21 @@ impl Plugin for AndroidTcp {
             cx.count(self.resets);
             self.hang_up(cx, error);
         }
+        if self.session.changed {
+            self.remember(cx);
+        }
         Ok(())
     }
 
     fn on_timer(&mut self, cx: &mut Context, timer: Timer) -> Result {
         if timer == self.accept_retry {
             self.accept(cx);
-        } else if let Some(client) = &mut self.client {
-            if timer == self.idle {
-                cx.count(self.idle_drops);
-                self.hang_up(cx, format!("it sent nothing for {:?}", self.idle_timeout));
-            } else if timer == self.session.ask_timer && !self.session.give_up_asking(cx, client) {
-                self.hang_up(cx, "there are no inputs to show it");
-            }
+        } else if timer == self.session.ask_timer {
+            self.give_up_asking(cx);
+        } else if !self.read(cx, None) && self.client.is_some() {
+            // After a freeze, the timer is due before the frames of that time are reported.
+            cx.count(self.idle_drops);
+            self.hang_up(cx, format!("it sent nothing for {:?}", self.idle_timeout));
         }
         self.flush(cx)
     }
@@ -191,54 +218,73 @@ impl AndroidTcp {
             return warn!("refused {address}, which is not in `allow`");
         }
         // A phone that reconnects can be accepted before its last frames and its close are read.
-        self.read(cx, false);
-        self.read(cx, false);
+        self.read(cx, None);
+        self.read(cx, None);
         if self.client.is_some() {
             cx.count(self.busy);
             return warn!("refused {address}: another phone is connected");
         }
-        match Client::adopt(cx, stream) {
+        match stream.set_nodelay(true).and_then(|()| Client::keep(cx, CLIENT, stream)) {
             Ok(client) => self.client = Some(client),
             Err(error) => return warn!("cannot serve {address}: {error}"),
         }
         info!("{address} has connected");
         cx.count(self.connections);
-        cx.after(self.idle, self.idle_timeout);
         self.session.begin(cx, address);
+        self.expect_frames(cx);
         self.remember(cx);
     }
 
-    /// Reads once. If there may be more, a later turn comes back to it.
-    fn read(&mut self, cx: &mut Context, trouble: bool) {
-        let Some(client) = &mut self.client else { return };
-        match client.read(trouble) {
-            Ok(more) => {
-                if self.session.digest(cx, client) {
-                    cx.after(self.idle, self.idle_timeout);
-                }
-                if more {
-                    cx.again(&client.stream);
-                }
+    /// Reads once, and returns whether that completed a frame.
+    fn read(&mut self, cx: &mut Context, ready: Option<Ready>) -> bool {
+        let Some(client) = &mut self.client else { return false };
+        match client.read(cx, ready) {
+            Ok(()) if self.session.digest(cx, client) => {
+                self.expect_frames(cx);
+                return true;
             }
-            Err(error) if error.kind() == ErrorKind::UnexpectedEof => {
-                self.hang_up(cx, "it closed the connection")
-            }
+            Ok(()) => {}
             Err(error) => {
-                cx.count(self.resets);
+                if error.kind() != ErrorKind::UnexpectedEof {
+                    cx.count(self.resets);
+                }
                 self.hang_up(cx, error);
             }
+        }
+        false
+    }
+
+    fn is_waiting(&self) -> bool {
+        self.session.visit.as_ref().is_some_and(Visit::is_waiting)
+    }
+
+    /// Gives the phone its time to send the next frame, unless it is we who keep it waiting.
+    fn expect_frames(&self, cx: &mut Context) {
+        if self.is_waiting() {
+            cx.cancel(self.idle);
+        } else {
+            cx.after(self.idle, self.idle_timeout);
+        }
+    }
+
+    fn give_up_asking(&mut self, cx: &mut Context) {
+        let Some(client) = &mut self.client else { return };
+        if self.session.give_up_asking(cx, client) {
+            self.expect_frames(cx);
+        } else {
+            self.hang_up(cx, "there are no inputs to show it");
         }
     }
 
     fn hang_up(&mut self, cx: &mut Context, why: impl Display) {
         let Some(client) = self.client.take() else { return };
-        if !client.buffers.unread.is_empty() {
+        if !client.unread().is_empty() {
             cx.count(self.cut_frames);
         }
         info!("the phone is gone: {why}");
-        cx.close(client.stream);
+        client.close(cx);
         cx.cancel(self.idle);
-        self.session.end(cx);
+        self.session.end(cx, false);
         self.remember(cx);
     }
 
@@ -246,12 +292,16 @@ impl AndroidTcp {
         Kept {
             visit: self.session.visit.clone(),
             configured: self.session.configured.clone(),
-            buffers: self.client.as_ref().map(|client| client.buffers.clone()),
+            buffers: self.client.as_ref().map(Client::buffers),
+            controls: self.session.controls.memory.clone(),
+            next_reminder: self.session.next_reminder,
         }
     }
 
-    /// So that an instance that starts after a crash can announce the disconnect.
-    fn remember(&self, cx: &mut Context) {
+    /// So that an instance that starts after a crash can announce the disconnect, and knows where
+    /// the sliders were.
+    fn remember(&mut self, cx: &mut Context) {
+        self.session.changed = false;
         cx.checkpoint(STATE_VERSION, &self.kept());
     }
 }

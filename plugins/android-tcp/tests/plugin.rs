@@ -228,12 +228,12 @@ fn another_plugin_can_supply_the_inputs() {
 
 #[test]
 fn without_an_answer_the_config_serves_or_the_phone_is_told_by_a_close() {
-    for (settings, expected) in [(OARK, ANSWER), ("", "")] {
+    for (settings, expected, seconds) in [(OARK, ANSWER, 1), ("", "", 60)] {
         let (mut host, mut phone) = connected(settings);
         host.set_peers("ask_inputs", 1, 0);
         phone.write_all(&hex("02 0000")).unwrap();
         host.run_until(|host| host.published("ask_inputs") == 1);
-        host.advance(Duration::from_secs(1));
+        host.advance(Duration::from_secs(seconds));
         expect(&mut host, &phone, &hex(expected));
         assert_eq!(
             (host.counter("unanswered"), host.published("session")),
@@ -271,7 +271,7 @@ fn the_port_is_free_as_soon_as_the_instance_is_gone() {
 fn bad_settings_are_named() {
     let huge = format!(r#"inputs: [(name: "a", kind: Slider, title: "{}")]"#, "x".repeat(66_000));
     for (settings, expected) in [
-        (r#"inputs: [(name: "a", kind: Analog, axes: "xy")]"#, "must be X, Y or XY"),
+        (r#"inputs: [(name: "a", kind: Analog, axes: "xy")]"#, "must be X, Y, XY or YX"),
         (
             r#"inputs: [(name: "a", kind: Analog), (name: "a_x", kind: Slider)]"#,
             "two values are called `a_x`",
@@ -282,5 +282,103 @@ fn bad_settings_are_named() {
     ] {
         let problems = TestHost::builder::<AndroidTcp>(&config(settings)).problems();
         assert!(problems.iter().any(|problem| problem.message.contains(expected)), "{problems:?}");
+    }
+}
+
+const ARM: &str =
+    r#"inputs: [(name: "drive", kind: Analog, axes: "YX"), (name: "grip", kind: Slider)]"#;
+
+/// Sends the values, and gives the command's `values` and what it says of `grip` by name.
+fn steer(host: &mut TestHost, mut phone: &TcpStream, values: [f32; 3]) -> (Vec<f32>, Option<f32>) {
+    phone.write_all(&command(&values)).unwrap();
+    next(host, "command")
+}
+
+fn next(host: &mut TestHost, port: &str) -> (Vec<f32>, Option<f32>) {
+    host.run_until(|host| host.published(port) == 1);
+    let Command { values, named } = host.take(port).remove(0);
+    assert_eq!([named["drive_x"], named["drive_y"]], values[..2]);
+    (values, named.get("grip").copied())
+}
+
+#[test]
+fn no_kind_of_disconnect_names_a_slider() {
+    let ends: [fn(&mut TestHost, TcpStream); 4] = [
+        |_, phone| drop(phone),
+        |host, _phone| host.advance(Duration::from_secs(2)),
+        |host, _phone| host.restart().unwrap(),
+        |host, _phone| host.reload(&config(&format!(r#"{ARM}, allow: []"#))).unwrap(),
+    ];
+    for end in ends {
+        let (mut host, phone) = connected(ARM);
+        assert_eq!(steer(&mut host, &phone, [0.0, 1.0, -1.0]), (vec![0.0, 1.0, -1.0], Some(-1.0)));
+        end(&mut host, phone);
+        assert_eq!(next(&mut host, "command"), (vec![0.0, 0.0, -1.0], None));
+    }
+}
+
+#[test]
+fn a_slider_commands_once_moved_and_until_then_stays_where_the_last_phone_left_it() {
+    let (mut host, phone) = connected(&format!("{ARM}, move_first: true"));
+    assert_eq!(steer(&mut host, &phone, [0.0, 0.0, -1.0]), (vec![0.0, 0.0, -1.0], None));
+    for _ in 0..2 {
+        host.swap().unwrap();
+        assert_eq!(steer(&mut host, &phone, [0.0, 0.0, 1.0]), (vec![0.0, 0.0, 1.0], Some(1.0)));
+    }
+    host.restart().unwrap();
+    host.take_raw("command");
+    let phone = dial(&host);
+    assert_eq!(steer(&mut host, &phone, [0.0, 0.5, -1.0]), (vec![0.0, 0.5, 1.0], None));
+    assert_eq!(steer(&mut host, &phone, [0.0, 0.5, 0.5]), (vec![0.0, 0.5, 0.5], Some(0.5)));
+}
+
+#[test]
+fn what_is_done_to_the_controls_during_a_stop_does_not_count_after_it() {
+    let (mut host, phone) = connected(&format!("{ARM}, move_first: true, centre_first: true"));
+    steer(&mut host, &phone, [0.0, 1.0, 0.0]);
+    assert_eq!(steer(&mut host, &phone, [0.0, 1.0, 1.0]), (vec![0.0, 1.0, 1.0], Some(1.0)));
+    host.latch();
+    let held = (vec![0.0, 0.0, 1.0], None);
+    assert_eq!(next(&mut host, "at_stop"), held);
+    for values in [[0.0, 0.0, 0.5], [0.0, 1.0, 0.0]] {
+        assert_eq!(steer(&mut host, &phone, values), held);
+    }
+    host.release();
+    for values in [[0.0, 1.0, -1.0], [0.0, 0.0, -1.0]] {
+        assert_eq!(steer(&mut host, &phone, values), held);
+    }
+    assert_eq!(steer(&mut host, &phone, [0.0, 1.0, 0.5]), (vec![0.0, 1.0, 0.5], Some(0.5)));
+}
+
+#[test]
+fn commands_that_waited_through_a_stall_are_as_old_as_it_and_the_phone_stays() {
+    let (mut host, mut phone) = connected(OARK);
+    // More than one read takes.
+    phone.write_all(&hex(COMMAND).repeat(200)).unwrap();
+    let stalled = host.now();
+    host.stall(Duration::from_secs(4));
+    host.run_until(|host| host.published("command") == 200);
+    assert!(host.take_raw("command").iter().all(|command| command.time == stalled));
+    phone.write_all(&hex(COMMAND)).unwrap();
+    host.run_until(|host| host.published("command") == 1);
+    assert_eq!((host.take_raw("command")[0].time, host.counter("idle_drops")), (host.now(), 0));
+}
+
+#[test]
+fn a_phone_waits_for_a_slow_answer_but_not_for_one_that_has_failed() {
+    for fails in [false, true] {
+        let (mut host, mut phone) = connected("");
+        host.set_peers("ask_inputs", 1, 0);
+        phone.write_all(&hex("02 0000")).unwrap();
+        host.run_until(|host| host.published("ask_inputs") == 1);
+        host.send("ask_errors", &std_msgs::Empty {});
+        host.advance(Duration::from_secs(20));
+        assert_eq!(host.published("session"), 0);
+        let (call, port) = (host.take_raw("ask_inputs")[0].call, ["inputs", "ask_errors"]);
+        host.queue(port[usize::from(fails)], &MessageType::of::<Inputs>(), call, &[]);
+        expect(&mut host, &phone, &hex(if fails { "" } else { "03 0004 00000000" }));
+        assert_eq!(host.published("session"), usize::from(fails));
+        host.advance(Duration::from_secs(2));
+        assert_eq!(host.counter("idle_drops"), u64::from(!fails));
     }
 }
