@@ -110,12 +110,39 @@ fn it_stands_still_until_up_drives_forward_and_right_turns_right() {
     let phone = drive.connect();
     drive.hold(&phone, FORWARD, 5);
     assert!(drive.truth("x") > 0.3 && drive.truth("theta") == 0.0);
-    assert!((drive.truth("grip_position") - 0.04).abs() < 1e-6);
     drive.hold(&phone, RIGHT_AND_CLOSE, 5);
     assert_eq!(
         ["linear", "angular", "grip_position"].map(|key| drive.truth(key)),
         [0.0, -1.0, 0.0]
     );
+}
+
+#[test]
+fn a_phone_that_comes_or_goes_leaves_the_hand_alone() {
+    const FORWARD_AND_OPEN: &str = "01 0010 03000000 00000000 0000803f 000080bf";
+    let (mut drive, lost) = Drive::under_way();
+    drive.hold(&lost, FORWARD_AND_OPEN, 5);
+    assert!(drive.truth("grip_position") > 0.079);
+    drive.robot.publish("gripper.command", json!({"position": 0.0}));
+    drive.robot.advance(4000);
+    assert_eq!((drive.truth("grip_position"), drive.counter("android", "idle_drops")), (0.0, 1));
+    let phone = drive.connect();
+    drive.hold(&phone, FORWARD_AND_OPEN, 5);
+    assert_eq!(["linear", "grip_position"].map(|key| drive.truth(key)), [0.5, 0.0]);
+    drive.hold(&phone, FORWARD, 5);
+    assert!((drive.truth("grip_position") - 0.04).abs() < 1e-6);
+    assert_eq!(drive.counter("joystick", "failed"), 0);
+}
+
+#[test]
+fn a_phone_is_obeyed_after_a_replay_has_said_that_it_left() {
+    let (mut drive, phone) = Drive::under_way();
+    drive.robot.publish("mux.phone_connected", json!({"data": false}));
+    drive.robot.advance(20);
+    assert_eq!(drive.truth("linear"), 0.0);
+    drive.hold(&phone, "01 0010 03000000 00000000 00000000 00000000", 6);
+    drive.hold(&phone, FORWARD, 4);
+    assert_eq!(drive.truth("linear"), 0.5);
 }
 
 #[test]
