@@ -31,7 +31,7 @@ pub enum Error {
     Stale,
     /// The loop has ended.
     #[error("the broker is shutting down")]
-    Stopping,
+    ShuttingDown,
 }
 
 /// The result of asking the broker for something.

@@ -18,26 +18,34 @@
 //! ```
 
 mod built_in;
+mod change;
 pub mod cli;
 pub mod control;
+mod core;
 mod error;
+mod execution;
+mod instances;
 mod link;
 pub mod loader;
-mod operator;
+mod observation;
 pub mod router;
 mod runtime;
 pub mod status;
+mod stop;
+mod supervision;
 mod system;
 pub mod table;
+mod tasks;
 mod types;
 pub mod wiring;
 mod worker;
 
+pub use change::Outcome;
 pub use error::{Error, Result};
 pub use loader::Loader;
-pub use operator::Reload;
+pub use observation::{Subscription, Tapped, TappedMessages};
 pub use robot_broker_host::{Clock, Time};
-pub use runtime::{Batch, Broker, Handle, Outcome, Subscription, Tapped};
+pub use runtime::{Broker, Handle, Options, Reload};
 pub use table::Table;
 pub use wiring::Wiring;
 
@@ -51,4 +59,9 @@ impl<T: std::fmt::Display> std::fmt::Display for Text<T> {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         out.write_str(&robot_broker_host::log::printable(&self.0.to_string(), 2000))
     }
+}
+
+/// Takes a lock whose data is sound even after a holder's panic.
+pub(crate) fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }

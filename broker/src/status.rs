@@ -1,4 +1,4 @@
-//! What `broker status --json` prints. Keys are only ever added.
+//! What `broker status --json` prints. Keys are only ever added. `observation` fills it in.
 
 use std::collections::BTreeMap;
 
@@ -23,6 +23,26 @@ pub struct Status {
     pub plugins: Vec<InstanceStatus>,
     /// The table's routes, in its order, one for each `from` and `to` pair.
     pub routes: Vec<RouteStatus>,
+    /// The robot's stop.
+    pub stop: StopStatus,
+}
+
+/// The robot's stop.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct StopStatus {
+    /// Whether it is latched.
+    pub latched: bool,
+    /// Why, or empty while it is released.
+    pub reason: String,
+    /// Who latched it: an output, an instance, or a user of the control socket.
+    pub by: String,
+    /// When, in nanoseconds since 1970.
+    pub unix_time_ns: u64,
+    /// How many messages it has kept from their inputs since the broker started.
+    pub blocked: u64,
+    /// What is wrong with the latch file, or empty.
+    pub warning: String,
 }
 
 /// An instance.

@@ -1,4 +1,4 @@
-//! What the broker asks of the kernel beyond its loop.
+//! What the broker asks of the kernel beyond its loop. It holds no state, and any part may call it.
 
 #![allow(unsafe_code)]
 
@@ -28,6 +28,29 @@ impl Bell {
 impl AsFd for Bell {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
+    }
+}
+
+/// A thread on which plugin code may run. It gets the stack that the main thread usually has, so
+/// that what works at the start also works at a swap. Only the pages that it touches cost memory.
+pub(crate) fn thread(name: &str) -> std::thread::Builder {
+    const USUAL_STACK: u64 = 8 << 20;
+    const LARGEST_STACK: u64 = 256 << 20;
+    let main = getrlimit(Resource::Stack).current.unwrap_or(LARGEST_STACK);
+    let size = main.clamp(USUAL_STACK, LARGEST_STACK) as usize;
+    std::thread::Builder::new().name(name.to_owned()).stack_size(size)
+}
+
+/// The user at the other end of a Unix socket. From another PID namespace its process is given as
+/// 0, which rustix takes for an error.
+pub(crate) fn peer_user(socket: impl AsFd) -> io::Result<u32> {
+    let mut peer = libc::ucred { pid: 0, uid: 0, gid: 0 };
+    let mut size = size_of_val(&peer) as libc::socklen_t;
+    let (fd, buffer) = (socket.as_fd().as_raw_fd(), (&raw mut peer).cast());
+    // SAFETY: the kernel writes at most `size` bytes to the buffer.
+    match unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_PEERCRED, buffer, &mut size) } {
+        0 => Ok(peer.uid),
+        _ => Err(io::Error::last_os_error()),
     }
 }
 

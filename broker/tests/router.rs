@@ -5,7 +5,7 @@ use std::time::Duration;
 use proptest::prelude::*;
 use robot_broker::Time;
 use robot_broker::router::{
-    End, Loan, MAX_QUEUE_BYTES, NodeId, Notice, Policy, Queue, RouteId, Router, Taken,
+    Batch, End, MAX_QUEUE_BYTES, NodeId, Notice, Policy, Queue, RouteId, Router, Taken,
 };
 use robot_broker_host::{MessageType, Port};
 
@@ -87,8 +87,8 @@ struct Watched {
 
 #[derive(Default)]
 struct Node {
-    loan: Loan,
-    /// The number and the producer of each message in the loan.
+    held: Batch,
+    /// The number and the producer of each message in the held.
     batch: Vec<(u64, usize)>,
     last: u64,
     paused: bool,
@@ -153,9 +153,9 @@ impl World {
 
     fn take(&mut self, id: usize, count: usize) {
         let input = self.end(id, "in").port;
-        let Node { loan, batch, paused, .. } = &mut self.nodes[id];
+        let Node { held, batch, paused, .. } = &mut self.nodes[id];
         while batch.len() < count {
-            let Some(run) = self.router.lend(NodeId(id), self.now, count - batch.len(), loan)
+            let Some(run) = self.router.take_run(NodeId(id), self.now, count - batch.len(), held)
             else {
                 break;
             };
@@ -165,11 +165,11 @@ impl World {
                 batch.push((message.call, message.payload[0].into()));
             }
         }
-        assert!(batch.len() <= count && batch.len() == loan.len());
+        assert!(batch.len() <= count && batch.len() == held.len());
     }
 
     fn settle(&mut self, id: usize, count: usize, lose: bool) {
-        let Node { loan, batch, last, .. } = &mut self.nodes[id];
+        let Node { held, batch, last, .. } = &mut self.nodes[id];
         for (index, (serial, from)) in batch.drain(..).enumerate().take(count + usize::from(lose)) {
             assert!(std::mem::replace(last, serial) < serial, "out of order");
             if let Some(route) =
@@ -179,7 +179,7 @@ impl World {
                 route.lossy |= index == count;
             }
         }
-        self.router.settle_loan(loan, count, lose.into());
+        self.router.settle_batch(held, count, lose.into());
     }
 
     fn route(&mut self, from: usize, to: usize, policy: Option<Policy>) {
@@ -200,8 +200,7 @@ impl World {
     }
 
     fn check(&mut self) {
-        let mut notices = Vec::new();
-        self.router.take_notices(&mut notices);
+        let notices = self.router.take_notices();
         for from in 0..NODES {
             let output = self.end(from, "out");
             if notices.contains(&Notice::Room(output)) && self.router.room(output, 1) > 0 {

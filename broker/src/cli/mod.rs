@@ -16,7 +16,7 @@ use clap::{Args, CommandFactory, Parser, Subcommand};
 use serde_json::Value;
 
 use self::authoring::{descriptor, inspect, scaffold, subject, validate};
-use self::live::{messages, status, top};
+use self::live::{messages, status, stop, top};
 use self::output::say;
 use self::recording::{record, replay};
 use crate::control::{Client, Request, default_path};
@@ -49,6 +49,10 @@ struct Globals {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Stop the robot, and keep it stopped until `release`
+    Stop(stop::Stop),
+    /// Let the robot move again after a stop
+    Release,
     /// Find the faults in a table, without opening a socket or device
     Check(tables::Source),
     /// Show who listens where and who sends where
@@ -141,6 +145,8 @@ pub fn main() -> ExitCode {
 fn dispatch(Cli { run, globals, command }: Cli) -> Result {
     let Some(command) = command else { return run.run(&globals) };
     match command {
+        Command::Stop(stop) => stop.run(&globals),
+        Command::Release => stop::release(&globals),
         Command::Check(source) => tables::check(&source.wiring(&globals)?),
         Command::Ports(source) => tables::ports(&source.wiring(&globals)?),
         Command::Graph(graph) => graph.run(&globals),

@@ -7,6 +7,7 @@ use clap::{Args, ValueEnum};
 
 use super::Globals;
 use super::output::{columns, say};
+use crate::wiring::Origin;
 use crate::{OWN_INSTANCE, Result, Table, Text, Wiring};
 
 #[derive(Args)]
@@ -25,7 +26,19 @@ impl Source {
 pub(super) fn check(wiring: &Wiring) -> Result {
     let (name, instances, routes) =
         (&wiring.table.source.name, wiring.instances.len(), wiring.written_routes().count());
-    say(format_args!("{}: ok (instances: {instances}, routes: {routes})", Text(name)))
+    say(format_args!("{}: ok (instances: {instances}, routes: {routes})", Text(name)))?;
+    let rows: Vec<_> = (wiring.stop.motion())
+        .map(|binding| {
+            let port = binding.port.to_string();
+            let of = wiring.port(&port).ok().and_then(|(_, port)| port.message_type.as_ref());
+            let by = if binding.origin == Origin::Table { "the table" } else { "its plugin" };
+            [port.clone(), binding.shown_message(of), by.to_owned()]
+        })
+        .collect();
+    match rows.is_empty() {
+        true => say("The stop binds no input. If one moves something, list it under `stop`."),
+        false => say(columns(["MOTION INPUT", "AT THE STOP", "BOUND BY"], rows)),
+    }
 }
 
 pub(super) fn ports(wiring: &Wiring) -> Result {
@@ -61,7 +74,11 @@ impl Graph {
         let wiring = self.source.wiring(globals)?;
         let instances =
             wiring.instances.iter().map(|entry| (entry.name(), entry.spec.about.name.as_str()));
-        let own = wiring.routes.iter().any(|route| route.from.instance == OWN_INSTANCE);
+        let own = wiring
+            .routes
+            .iter()
+            .flat_map(|route| [&route.from, &route.to])
+            .any(|end| end.instance == OWN_INSTANCE);
         let nodes: Vec<_> = instances.chain(own.then_some((OWN_INSTANCE, "itself"))).collect();
         let numbers: HashMap<&str, usize> =
             (0..).zip(&nodes).map(|(n, (name, _))| (*name, n)).collect();

@@ -1,3 +1,5 @@
+//! The commands' end of the control socket. It owns one connection.
+
 use std::io::{BufRead, BufReader, ErrorKind, Write};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
@@ -33,7 +35,7 @@ impl Client {
             ),
             _ => Error::Io { action: format!("reach the broker on {shown}"), source },
         })?;
-        let owner = socket::peer(&stream).during("identify the broker")?;
+        let owner = crate::system::peer_user(&stream).during("identify the broker")?;
         if path == default_path() && owner != rustix::process::geteuid().as_raw() {
             return Err(refused!("{shown} belongs to another user"));
         }
@@ -46,7 +48,7 @@ impl Client {
         line.push(b'\n');
         // A broker that refuses a client has said why before it hung up.
         let _ = self.stream.get_mut().write_all(&line);
-        self.next(None)?.ok_or(Error::Stopping)
+        self.next(None)?.ok_or(Error::ShuttingDown)
     }
 
     /// The next line of a subscription, or `None` if nothing came within `patience`.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::RecvTimeoutError;
-use robot_broker_host::{MessageType, Source};
+use robot_broker_host::{MessageType, Source, StopRole, Time};
 use robot_broker_reflect::{MessageDescriptor, describe, from_json, to_json};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde_json::{Value, json};
@@ -15,11 +15,21 @@ use serde_json::{Value, json};
 use super::server::respond;
 use super::{Base64, PortInfo, Published};
 use crate::error::refused;
-use crate::wiring::Wiring;
-use crate::{Error, Handle, OWN_INSTANCE, Result, Text};
+use crate::wiring::{PortName, Wiring};
+use crate::{Broker, Error, Handle, OWN_INSTANCE, Result, Text};
 
-/// How often a quiet subscription looks whether its client is still there.
+/// How often a quiet subscription, and a call, look whether the client is still there.
 const LOOK: Duration = Duration::from_millis(250);
+const CALL_LOOK: Duration = Duration::from_millis(10);
+
+/// Where a request comes from.
+#[derive(Clone, Copy)]
+pub(super) struct Origin<'a> {
+    pub client: &'a UnixStream,
+    pub by: &'a str,
+    /// It has reached the machine no earlier than this.
+    pub arrived: Time,
+}
 
 fn unreadable(error: robot_broker_reflect::Error) -> Error {
     refused!("{}", Text(error))
@@ -35,7 +45,9 @@ pub(super) fn ports(handle: &Handle, descriptors: bool) -> Result<Value> {
     for instance in wiring.instances.iter().map(|entry| entry.name()).chain([OWN_INSTANCE]) {
         for port in wiring.ports(instance).unwrap_or_default() {
             let (name, of) = (format!("{instance}.{}", port.name), port.message_type.as_ref());
+            let full = PortName { instance: instance.into(), port: port.name.clone() };
             ports.push(PortInfo {
+                motion: matches!(wiring.stop.role(&full), Some(StopRole::Motion(_))),
                 output: port.is_output(),
                 message_type: of.map(|of| of.name.clone()),
                 retained: port.is_retained(),
@@ -73,18 +85,48 @@ fn encode(
     Ok((of, payload.map_err(unreadable)?))
 }
 
-pub(super) fn publish(handle: &Handle, port: String, json: &Value, named: Option<&str>) -> Result {
-    let (of, payload) = encode(&*handle.wiring()?, &port, json, named)?;
-    handle.ask(move |broker| broker.send(&port, &of, 0, &payload))?
+/// Whether a message to `port` may be a stop or a release. Without `robot_stop`, a mux's own stop
+/// is known only by being urgent.
+pub(super) fn may_stop_or_release(handle: &Handle, port: &str) -> bool {
+    let Ok(wiring) = handle.wiring() else { return false };
+    wiring.port(port).is_ok_and(|(_, port)| {
+        port.is_urgent() || matches!(port.stop, Some(StopRole::StopInput | StopRole::ReleaseInput))
+    })
 }
 
+pub(super) fn publish(
+    handle: &Handle,
+    origin: Origin,
+    port: String,
+    json: &Value,
+    named: Option<&str>,
+) -> Result {
+    let wiring = handle.wiring()?;
+    let (_, found) = wiring.port(&port)?;
+    let (role, urgent, arrived) = (found.stop.clone(), found.is_urgent(), origin.arrived);
+    if role == Some(StopRole::StopInput) {
+        // Whatever the message says, it was sent to stop the robot.
+        return handle.stop(origin.by, &format!("a message to {port}")).map(drop);
+    }
+    let (of, payload) = encode(&wiring, &port, json, named)?;
+    drop(wiring); // It holds every listener open.
+    let send = move |broker: &mut Broker| broker.send_at(arrived, &port, &of, 0, &payload);
+    match role {
+        Some(StopRole::ReleaseInput) => handle.release(origin.by.to_owned(), arrived).map(drop),
+        _ if urgent => handle.insist(send)?,
+        _ => handle.ask(send)?,
+    }
+}
+
+/// The call is abandoned unless its reply comes while the client is there.
 pub(super) fn call(
     handle: &Handle,
+    origin: Origin,
     port: String,
     json: &Value,
     patience: Duration,
 ) -> Result<Value> {
-    let wiring = handle.wiring()?;
+    let (wiring, arrived) = (handle.wiring()?, origin.arrived);
     let (of, payload) = encode(&wiring, &port, json, None)?;
     let (name, found) = wiring.port(&port)?;
     let reply = found.reply.as_ref().map(|reply| format!("{}.{reply}", name.instance));
@@ -92,20 +134,22 @@ pub(super) fn call(
     drop(wiring); // It holds every listener open.
     let (replies, id) = handle.ask(move |broker| {
         let (replies, id) = (broker.subscribe(&[reply])?, broker.new_call());
-        broker.send(&port, &of, id, &payload).map(|()| (replies, id))
+        broker.send_at(arrived, &port, &of, id, &payload).map(|()| (replies, id))
     })??;
     let deadline = Instant::now() + patience;
-    loop {
-        let batch = replies.batches.recv_deadline(deadline).map_err(|error| match error {
-            RecvTimeoutError::Timeout => {
-                refused!("no reply from `{name}` in {} ms", patience.as_millis())
-            }
-            RecvTimeoutError::Disconnected => Error::Stopping,
-        })?;
-        if let Some((reply, payload)) = batch.iter().find(|(message, _)| message.call == id) {
+    while Instant::now() < deadline && !has_left(origin.client) {
+        let tapped = match replies.messages.recv_deadline(deadline.min(Instant::now() + CALL_LOOK))
+        {
+            Ok(tapped) => tapped,
+            Err(RecvTimeoutError::Timeout) => continue,
+            Err(RecvTimeoutError::Disconnected) => return Err(Error::ShuttingDown),
+        };
+        if let Some((reply, payload)) = tapped.iter().find(|(message, _)| message.call == id) {
             return Decoder::default().decode(&reply.source, payload);
         }
     }
+    handle.post(move |broker| broker.abandon(id));
+    Err(refused!("no reply from `{name}` in {} ms", patience.as_millis()))
 }
 
 /// Reads each source's definition once.
@@ -139,13 +183,13 @@ pub(super) fn stream(
     let (mut decoder, mut described) = (Decoder::default(), HashMap::new());
     loop {
         out.flush()?;
-        let batch = match subscription.batches.recv_timeout(LOOK) {
-            Ok(batch) => batch,
+        let tapped = match subscription.messages.recv_timeout(LOOK) {
+            Ok(tapped) => tapped,
             Err(RecvTimeoutError::Timeout) if !has_left(client) => continue,
             Err(_) => return Ok(()),
         };
-        let mut dropped = batch.dropped;
-        for (message, payload) in batch.iter() {
+        let mut dropped = tapped.dropped;
+        for (message, payload) in tapped.iter() {
             let decoded =
                 (!envelopes_only && !encoded).then(|| decoder.decode(&message.source, payload));
             let source = &message.source;

@@ -1,7 +1,10 @@
 //! The control socket: one JSON request a line, answered by JSON lines. `docs/control.md` is its
-//! specification.
+//! specification. It owns the socket and its clients' threads. The `broker` program serves it, and
+//! the commands are its clients.
 
+mod arrival;
 mod client;
+mod door;
 mod messages;
 mod server;
 mod socket;
@@ -26,6 +29,13 @@ pub(crate) const MAX_LINE_BYTES: u64 = 64 << 20;
 #[serde(tag = "command", rename_all = "snake_case", deny_unknown_fields)]
 #[allow(missing_docs)]
 pub enum Request {
+    /// Latches the stop.
+    Stop {
+        #[serde(default)]
+        reason: String,
+    },
+    /// Releases it.
+    Release,
     /// Health, counts and builds.
     Status,
     /// Every port, as [`PortInfo`].
@@ -75,6 +85,11 @@ pub enum Request {
     },
 }
 
+/// A client, for the latch and the log.
+fn describe_user(user: u32) -> String {
+    format!("user {user} on the control socket")
+}
+
 fn call_patience() -> u32 {
     30_000
 }
@@ -96,7 +111,7 @@ pub struct Published {
     /// The full name of its type.
     #[serde(rename = "type")]
     pub message_type: String,
-    /// When it was published, on the monotonic clock.
+    /// When it arrived, or else when it was published, on the monotonic clock.
     pub time_ns: u64,
     /// Its number on that output.
     pub sequence: u64,
@@ -135,6 +150,8 @@ pub struct PortInfo {
     pub retained: bool,
     /// Whether it is served before its instance's other inputs.
     pub urgent: bool,
+    /// Whether it is a motion input, which the stop binds.
+    pub motion: bool,
     /// The output that carries its replies.
     pub reply: Option<String>,
     /// The inputs that it is routed to by name.

@@ -1,22 +1,26 @@
-//! Serves the control socket on threads, so that no client can hold the loop.
+//! Answers the control socket's requests, each client on a thread of its own, so that none can hold
+//! the loop. The `Door` starts those threads.
 
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::net::UnixStream;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use robot_broker_host::log;
+use robot_broker_host::Time;
 use serde_json::{Value, json};
-use tracing::Level;
 
-use super::{MAX_LINE_BYTES, Request, Response, Socket, messages, socket};
+use super::arrival::TimedReader;
+use super::door::{Door, Entrance, MAX_CLIENTS};
+use super::messages::{self, Origin};
+use super::{MAX_LINE_BYTES, Request, Response, Socket};
 use crate::error::{During, refused};
 use crate::{Handle, Outcome, Result};
 
-const MAX_CLIENTS: usize = 64;
-
 /// How long the end of the program waits for clients to get their last lines.
 const FAREWELL: Duration = Duration::from_millis(500);
+/// How long a client beyond the limit has for its one request, and how long that may be.
+const CROWDED_PATIENCE: Duration = Duration::from_secs(1);
+const CROWDED_LINE_BYTES: u64 = 64 << 10;
 
 /// The serving of a socket. Each request that is being answered has a hold on its count.
 #[derive(Default)]
@@ -24,13 +28,10 @@ pub struct Server(Arc<()>);
 
 /// Answers the clients of `socket` from now on.
 pub fn serve(socket: &Socket, handle: Handle) -> Result<Server> {
-    let listener = socket.listener.try_clone().during("serve the control socket")?;
     let server = Server::default();
-    let requests = Arc::downgrade(&server.0);
+    let door = Door::new(socket.0.clone(), handle, Arc::downgrade(&server.0));
     let thread = std::thread::Builder::new().name("control".into());
-    thread
-        .spawn(move || accept(&listener, &handle, &requests))
-        .during("serve the control socket")?;
+    door.and_then(|door| thread.spawn(|| door.run())).during("serve the control socket")?;
     Ok(server)
 }
 
@@ -44,56 +45,75 @@ impl Server {
     }
 }
 
-fn accept(listener: &UnixListener, handle: &Handle, requests: &Weak<()>) {
-    let clients = Arc::new(());
-    for stream in listener.incoming() {
-        let admit = |stream: UnixStream| {
-            let user = socket::peer(&stream)?;
-            let refusal = if user != 0 && user != rustix::process::geteuid().as_raw() {
-                Some(refused!("this broker belongs to another user"))
-            } else {
-                (Arc::strong_count(&clients) > MAX_CLIENTS)
-                    .then(|| refused!("the broker has its limit of {MAX_CLIENTS} clients"))
+/// What is needed to answer one client.
+pub(super) struct Conversation {
+    pub handle: Handle,
+    pub entrance: Arc<Entrance>,
+    pub requests: Weak<()>,
+    /// The client, for the latch and the log.
+    pub by: String,
+    /// Whether it is beyond the limit of clients, and so may only stop or release.
+    pub crowded: bool,
+}
+
+impl Conversation {
+    pub fn hold(&self, stream: &UnixStream, connected: Time) -> io::Result<()> {
+        let reader = TimedReader::new(stream, connected, self.crowded.then_some(CROWDED_PATIENCE))?;
+        let (mut input, mut out) = (BufReader::new(reader), BufWriter::new(stream));
+        let limit = if self.crowded { CROWDED_LINE_BYTES } else { MAX_LINE_BYTES };
+        loop {
+            let mut line = Vec::new();
+            let size = (&mut input).take(limit).read_until(b'\n', &mut line);
+            let request = match size.map(|size| size as u64) {
+                _ if self.crowded => self.admit_beyond_limit(&line),
+                Ok(0) => return Ok(()),
+                Ok(MAX_LINE_BYTES) => {
+                    let refusal = refused!("a request may have {} MiB", MAX_LINE_BYTES >> 20);
+                    return respond(&mut out, Err(refusal));
+                }
+                other => other.map(|_| parse(&line))?,
             };
-            if let Some(refusal) = refusal {
-                return respond(&mut &stream, Err(refusal));
+            drop(line);
+            let _answering = self.requests.upgrade();
+            let origin =
+                Origin { client: stream, by: &self.by, arrived: input.get_ref().arrival() };
+            let result = match request {
+                Ok(Request::Subscribe { ports, envelopes_only, encoded }) => {
+                    return messages::stream(
+                        &self.handle,
+                        ports,
+                        envelopes_only,
+                        encoded,
+                        stream,
+                        &mut out,
+                    );
+                }
+                other => other.and_then(|request| answer(request, &self.handle, origin)),
+            };
+            // Whatever is sent because of this answer is then known to be later than its cause.
+            input.get_mut().look()?;
+            self.entrance.look();
+            respond(&mut out, result)?;
+            out.flush()?;
+            if self.crowded {
+                return Ok(());
             }
-            let (handle, seat, requests) = (handle.clone(), clients.clone(), requests.clone());
-            let thread = std::thread::Builder::new().name("client".into());
-            // A client that goes away in the middle is its own business.
-            thread.spawn(move || drop((converse(&stream, &handle, &requests), seat))).map(drop)
-        };
-        if let Err(error) = stream.and_then(admit) {
-            log::limited(Level::WARN, "control", format_args!("cannot take a client: {error}"));
-            // With no descriptor left, accepting fails at once and for ever.
-            std::thread::sleep(Duration::from_millis(50));
         }
+    }
+
+    fn admit_beyond_limit(&self, line: &[u8]) -> Result<Request> {
+        let is_for_the_stop = |request: &Request| match request {
+            Request::Pub { port, .. } => messages::may_stop_or_release(&self.handle, port),
+            _ => matches!(request, Request::Stop { .. } | Request::Release),
+        };
+        parse(line).ok().filter(is_for_the_stop).ok_or_else(|| {
+            refused!("the broker has its limit of {MAX_CLIENTS} clients, and takes only a stop or a release")
+        })
     }
 }
 
-fn converse(stream: &UnixStream, handle: &Handle, requests: &Weak<()>) -> io::Result<()> {
-    let (mut input, mut out) = (BufReader::new(stream), BufWriter::new(stream));
-    loop {
-        let mut line = Vec::new();
-        match (&mut input).take(MAX_LINE_BYTES).read_until(b'\n', &mut line)? as u64 {
-            0 => return Ok(()),
-            MAX_LINE_BYTES => {
-                let refusal = refused!("a request may have {} MiB", MAX_LINE_BYTES >> 20);
-                return respond(&mut out, Err(refusal));
-            }
-            _ => {}
-        }
-        let _answering = requests.upgrade();
-        let result = match serde_json::from_slice(&line) {
-            Ok(Request::Subscribe { ports, envelopes_only, encoded }) => {
-                return messages::stream(handle, ports, envelopes_only, encoded, stream, &mut out);
-            }
-            Ok(request) => answer(request, handle),
-            Err(error) => Err(refused!("not a request: {error}")),
-        };
-        respond(&mut out, result)?;
-        out.flush()?;
-    }
+fn parse(line: &[u8]) -> Result<Request> {
+    serde_json::from_slice(line).map_err(|error| refused!("not a request: {error}"))
 }
 
 pub(super) fn respond(out: &mut impl Write, result: Result<Value>) -> io::Result<()> {
@@ -102,18 +122,22 @@ pub(super) fn respond(out: &mut impl Write, result: Result<Value>) -> io::Result
     out.write_all(b"\n")
 }
 
-fn answer(request: Request, handle: &Handle) -> Result<Value> {
+fn answer(request: Request, handle: &Handle, origin: Origin) -> Result<Value> {
+    let arrived = origin.arrived;
     match request {
+        Request::Stop { reason } => Ok(json!(handle.stop(origin.by, &reason)?)),
+        Request::Release => Ok(json!(handle.release(origin.by.to_owned(), origin.arrived)?)),
         Request::Status => Ok(json!(handle.status()?)),
         Request::Play { port, payload } => handle
-            .ask(move |broker| broker.impersonate(&port, 0, &payload.0))?
+            .ask(move |broker| broker.impersonate(arrived, &port, &payload.0))?
             .map(|()| Value::Null),
         Request::Ports { descriptors } => messages::ports(handle, descriptors),
         Request::Pub { port, message, message_type } => {
-            messages::publish(handle, port, &message, message_type.as_deref()).map(|()| Value::Null)
+            messages::publish(handle, origin, port, &message, message_type.as_deref())
+                .map(|()| Value::Null)
         }
         Request::Call { port, message, timeout_ms } => {
-            messages::call(handle, port, &message, Duration::from_millis(timeout_ms.into()))
+            messages::call(handle, origin, port, &message, Duration::from_millis(timeout_ms.into()))
         }
         Request::Swap { file, .. } if file.is_relative() => {
             Err(refused!("`file` must be an absolute path"))

@@ -3,16 +3,18 @@
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt};
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use robot_broker_host::{Clock, Time};
 use rustix::fs::{Mode, fchmod};
 use rustix::process::geteuid;
 use socket2::{Domain, SockAddr, Type};
 
 use crate::error::{During, refused};
-use crate::{Result, Text};
+use crate::{Result, Text, lock};
 
 const BACKLOG: i32 = 128;
 /// The size of `sun_path`, less its terminator.
@@ -31,15 +33,64 @@ pub fn default_path() -> PathBuf {
 }
 
 /// A listening control socket. Dropping it removes its file.
-pub struct Socket {
-    pub(super) listener: UnixListener,
+pub struct Socket(pub(super) Place);
+
+/// The socket, as its server shares it.
+#[derive(Clone)]
+pub(super) struct Place(Arc<Mutex<Bound>>);
+
+struct Bound {
+    listener: Arc<UnixListener>,
     path: PathBuf,
-    inode: u64,
+    /// That of its file, or `None` once it is closed.
+    inode: Option<u64>,
+    made: Time,
 }
 
 impl Socket {
     /// Takes `path`, replacing a socket that a killed broker has left.
     pub fn claim(path: &Path) -> Result<Self> {
+        Ok(Self(Place(Arc::new(Mutex::new(Bound::new(path)?)))))
+    }
+}
+
+impl Place {
+    pub fn listener(&self) -> Arc<UnixListener> {
+        lock(&self.0).listener.clone()
+    }
+
+    /// A time before any client could connect.
+    pub fn made(&self) -> Time {
+        lock(&self.0).made
+    }
+
+    pub fn folder(&self) -> PathBuf {
+        lock(&self.0).path.parent().map(Path::to_owned).unwrap_or_default()
+    }
+
+    /// Whether it should have a file, and has none.
+    pub fn is_gone(&self) -> bool {
+        lock(&self.0).is_gone()
+    }
+
+    /// Makes it anew if it is gone, and tells whether it was.
+    pub fn remake(&self) -> Result<bool> {
+        let mut bound = lock(&self.0);
+        let gone = bound.is_gone();
+        if gone {
+            *bound = Bound::new(&bound.path)?;
+        }
+        Ok(gone)
+    }
+}
+
+impl Bound {
+    fn is_gone(&self) -> bool {
+        self.inode.is_some() && self.path.metadata().ok().map(|found| found.ino()) != self.inode
+    }
+
+    fn new(path: &Path) -> Result<Self> {
+        let made = Clock::System.now();
         let shown = Text(path.display());
         let action = format!("create the control socket {shown}");
         let address = address(path)?;
@@ -57,7 +108,7 @@ impl Socket {
                 "{folder} is not private to this user; remove it, or pass --control"
             ));
         }
-        let _turn = lock(folder);
+        let _turn = lock_folder(folder);
         if let Ok(found) = fs::symlink_metadata(&path) {
             if !found.file_type().is_socket() {
                 return Err(refused!("{shown} exists and is no socket; pass another --control"));
@@ -86,15 +137,17 @@ impl Socket {
             io::Result::Ok((socket.into(), path.metadata()?.ino()))
         };
         let (listener, inode) = bind().map_err(elsewhere)?;
-        Ok(Self { listener, path, inode })
+        Ok(Self { listener: Arc::new(listener), path, inode: Some(inode), made })
     }
 }
 
 impl Drop for Socket {
     fn drop(&mut self) {
-        if self.path.metadata().is_ok_and(|found| found.ino() == self.inode) {
-            let _ = fs::remove_file(&self.path);
+        let mut bound = lock(&self.0.0);
+        if !bound.is_gone() {
+            let _ = fs::remove_file(&bound.path);
         }
+        bound.inode = None;
     }
 }
 
@@ -107,7 +160,7 @@ pub(super) fn address(path: &Path) -> Result<SockAddr> {
 
 /// Keeps two brokers that start at once from both replacing a stale socket. Anyone can hold the
 /// lock on a shared folder, so it is not waited for long.
-fn lock(folder: &Path) -> Option<File> {
+fn lock_folder(folder: &Path) -> Option<File> {
     let folder = File::open(folder).ok()?;
     for _ in 0..100 {
         if folder.try_lock().is_ok() {
@@ -116,9 +169,4 @@ fn lock(folder: &Path) -> Option<File> {
         std::thread::sleep(Duration::from_millis(5));
     }
     None
-}
-
-/// The user at the other end.
-pub(super) fn peer(stream: &UnixStream) -> io::Result<u32> {
-    Ok(rustix::net::sockopt::socket_peercred(stream)?.uid.as_raw())
 }

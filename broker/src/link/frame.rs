@@ -6,7 +6,7 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-use robot_broker_host::{Command, Delivery, Descriptor, Report, Source, Time};
+use robot_broker_host::{Command, Delivery, Descriptor, Report, Snapshot, Source, Time};
 use serde::{Deserialize, Serialize};
 
 /// From the main loop to a worker.
@@ -23,6 +23,8 @@ pub(crate) enum Down {
     Source(u32, Box<Source>),
     Allow(u32, Allowance),
     Command(Box<Command>),
+    /// Begins a frame that tells of the stop. No batch that is still unread may be delivered.
+    Overtake,
     Ping,
 }
 
@@ -120,16 +122,23 @@ impl Frame {
 
     pub fn push_command(&mut self, command: Command) {
         if let Command::Start(inheritance) = &command {
+            self.push_file_of(&inheritance.snapshot);
             self.fds.extend(inheritance.descriptors.iter().filter_map(|named| named.fd.clone()));
         }
         self.push(&Down::Command(Box::new(command)));
     }
 
     pub fn push_report(&mut self, report: Report) {
-        if let Report::Kept(named) = &report {
-            self.fds.extend(named.fd.clone());
+        match &report {
+            Report::Kept(named) => self.fds.extend(named.fd.clone()),
+            Report::Held(_, Ok(snapshot)) => self.push_file_of(snapshot),
+            _ => {}
         }
         self.push(&Up::Report(Box::new(report)));
+    }
+
+    fn push_file_of(&mut self, snapshot: &Snapshot) {
+        self.fds.extend(snapshot.state.as_ref().and_then(|state| state.file()).cloned());
     }
 
     /// Reads the record at `at` in `bytes`, and moves `at` past it.
@@ -142,9 +151,18 @@ impl Frame {
 
     /// Gives a descriptor that was just read what came beside the bytes.
     pub fn attach(fds: &mut VecDeque<Arc<OwnedFd>>, named: &mut Descriptor) -> io::Result<()> {
-        named.fd = Some(fds.pop_front().ok_or(io::Error::other("a descriptor is missing"))?);
+        named.fd = Some(next_descriptor(fds)?);
         Ok(())
     }
+
+    /// The same for a snapshot, whose state may be in a file.
+    pub fn attach_state(fds: &mut VecDeque<Arc<OwnedFd>>, of: &mut Snapshot) -> io::Result<()> {
+        of.state.iter_mut().try_for_each(|state| state.attach(|| next_descriptor(fds)))
+    }
+}
+
+fn next_descriptor(fds: &mut VecDeque<Arc<OwnedFd>>) -> io::Result<Arc<OwnedFd>> {
+    fds.pop_front().ok_or_else(|| io::Error::other("a descriptor is missing"))
 }
 
 struct Append<'a>(&'a mut Vec<u8>);

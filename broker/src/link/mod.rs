@@ -1,4 +1,5 @@
-//! The connection between the main loop and an instance on a thread or in a child process.
+//! The connection between the main loop and an instance on a thread or in a child process. It
+//! owns the frames in transit. `execution` holds one end, and `worker` the other.
 
 mod channel;
 mod frame;

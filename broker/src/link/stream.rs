@@ -21,8 +21,8 @@ use serde::de::DeserializeOwned;
 use super::Frame;
 
 const HEADER: usize = size_of::<u32>();
-/// More than the largest state, with room for what goes with it.
-const MAX_FRAME: usize = 2 * robot_broker_abi::MAX_STATE_BYTES;
+/// More than the largest message, with room for what goes with it. A large state is not in a frame.
+const MAX_FRAME: usize = 4 * robot_broker_abi::MAX_MESSAGE_BYTES;
 const READ_SIZE: usize = 64 << 10;
 /// The kernel takes 253 in one call.
 const FDS_PER_CALL: usize = 250;
@@ -126,7 +126,9 @@ impl Stream {
             self.input.copy_within(self.unread.clone(), 0);
             self.unread = 0..self.unread.len();
         }
-        self.input.resize(self.input.len().max(wanted).max(READ_SIZE), 0);
+        // A length may lie, so the buffer grows only as bytes come.
+        let needed = wanted.min(2 * self.unread.end).max(READ_SIZE);
+        self.input.resize(self.input.len().max(needed), 0);
         let free = &mut self.input[self.unread.end..];
         let size = free.len();
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(FDS_PER_CALL))];

@@ -4,7 +4,6 @@
 
 use std::collections::BTreeMap;
 use std::error::Error;
-use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::Path;
@@ -16,8 +15,8 @@ use libloading::os::unix::{Library, RTLD_LOCAL, RTLD_NOW};
 use robot_broker_abi::layout::{Layouts, PARTS};
 use robot_broker_abi::plugin_ext::{About, Quiesce, Save};
 use robot_broker_abi::{self as abi, ENTRY_SYMBOL, Extension};
-use robot_broker_host::Code;
-use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
+use robot_broker_host::{Code, memory_file};
+use rustix::fs::{SealFlags, fcntl_add_seals};
 
 /// A copy in memory, sealed: nobody can change it, it needs no folder that allows execution, and
 /// it goes with the last process that uses it.
@@ -28,13 +27,7 @@ impl Image {
         // The name is only for the memory map, and the kernel takes at most 249 bytes.
         let name: String = path.file_name().unwrap_or_default().to_string_lossy().into();
         let name = &name[..name.floor_char_boundary(200)];
-        let flags = MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING;
-        // Kernels before 6.3 do not know the flag for execution, and always allow it.
-        let mut file: File = match memfd_create(name, flags | MemfdFlags::EXEC) {
-            Err(rustix::io::Errno::INVAL) => memfd_create(name, flags),
-            other => other,
-        }?
-        .into();
+        let mut file = memory_file(name)?;
         file.write_all(bytes)?;
         let seals = SealFlags::WRITE | SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL;
         fcntl_add_seals(&file, seals)?;

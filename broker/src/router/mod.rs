@@ -3,9 +3,10 @@
 //!
 //! A *node* is the router's view of an instance: ports and an inbox. Producers call
 //! [`Router::publish`]. The loop asks [`Router::next_ready`] whom to serve, [takes](Router::take)
-//! messages for it and [settles](Router::settle) each, or does both in [runs](Router::lend).
+//! messages for it and [settles](Router::settle) each, or does both in [runs](Router::take_run).
 
-mod loan;
+mod batch;
+mod gates;
 mod packet;
 mod route;
 mod topology;
@@ -15,7 +16,8 @@ use std::collections::binary_heap::PeekMut;
 use std::collections::{BinaryHeap, HashMap, VecDeque};
 use std::sync::Arc;
 
-pub use loan::{Loan, Run};
+pub use batch::{Batch, Run};
+pub use gates::{Gate, Signals};
 use packet::Pool;
 pub use packet::{Envelope, Packet};
 use robot_broker_host::{Delivery, Source, Time};
@@ -64,7 +66,7 @@ pub struct Taken {
 }
 
 impl Taken {
-    /// It, as an instance gets it.
+    /// The message in the form that is passed to a plugin.
     #[inline]
     pub fn delivery(&self) -> Delivery<'_> {
         self.packet.delivery(self.port, self.source)
@@ -83,7 +85,14 @@ pub struct Router {
     sources: HashMap<u32, Arc<Source>>,
     last_source: u32,
     notices: Vec<Notice>,
+    spare_notices: Vec<Notice>,
     pool: Pool,
+    /// Whether the stop is latched, and when it was last released.
+    latched: bool,
+    released: Time,
+    signals: Signals,
+    has_signals: bool,
+    blocked: u64,
 }
 
 #[derive(Default)]
@@ -93,6 +102,10 @@ struct Port {
     /// For an input: 0 if it is urgent, else [`ORDINARY`].
     rank: u64,
     paused: bool,
+    gate: Gate,
+    /// Whether its gate takes every message now. Until then, it drops those from before a time.
+    diverted: bool,
+    not_before: Time,
     /// For an output: the key of its [`Source`], which no other ever has. Else 0.
     source: u32,
     sequence: u64,
@@ -101,6 +114,7 @@ struct Port {
     /// Whether any of its routes has `Backpressure`, and whether it waits for one.
     limited: bool,
     waiting: bool,
+    yields: bool,
 }
 
 #[derive(Default)]
@@ -247,12 +261,14 @@ impl Router {
             }
             let Some(packet) = packet else { continue };
             let source = self.ports[route.from.node.0][route.from.port as usize].source;
-            let fresh = packet.time >= route.oldest(now);
+            let (fresh, allowed) =
+                (packet.time >= route.oldest(now), packet.time >= input.not_before);
             let taken = Taken { route: id, port: route.to.port, source, packet };
-            if fresh {
+            if fresh && allowed {
                 return Some(taken);
             }
-            self.settle(taken, Fate::Expired);
+            self.blocked += u64::from(!allowed);
+            self.settle(taken, if allowed { Fate::Expired } else { Fate::Stopped });
         }
     }
 
@@ -289,10 +305,19 @@ impl Router {
         }
     }
 
-    /// Moves what nodes should be told into `notices`.
-    #[inline]
-    pub fn take_notices(&mut self, notices: &mut Vec<Notice>) {
-        notices.append(&mut self.notices);
+    /// What nodes should be told, each thing once.
+    pub fn take_notices(&mut self) -> Vec<Notice> {
+        let mut notices =
+            std::mem::replace(&mut self.notices, std::mem::take(&mut self.spare_notices));
+        notices.sort_unstable();
+        notices.dedup();
+        notices
+    }
+
+    /// Gives back what [`Router::take_notices`] returned, so that the next call allocates nothing.
+    pub fn recycle_notices(&mut self, mut notices: Vec<Notice>) {
+        notices.clear();
+        self.spare_notices = notices;
     }
 
     /// Whether there are notices to take.
@@ -325,7 +350,9 @@ impl Router {
         }
         let node = route.to.node;
         let input = &self.ports[node.0][route.to.port as usize];
-        if let Some(first) = route.front().filter(|_| !input.paused) {
+        if input.diverted {
+            self.divert(id);
+        } else if let Some(first) = route.front().filter(|_| !input.paused) {
             self.inboxes[node.0].heads.push(Reverse((input.rank | first.order, id)));
             route.listed = true;
             self.enqueue(node);
@@ -334,7 +361,7 @@ impl Router {
 
     fn forget(&mut self, id: RouteId) {
         self.routes[id.0].gone = true;
-        if !self.routes[id.0].has_lent() {
+        if !self.routes[id.0].has_taken() {
             self.routes.remove(id.0);
         }
     }

@@ -14,6 +14,8 @@ pub const MAX_CAPACITY: usize = 1 << 20;
 pub const MAX_QUEUE_BYTES: usize = 64 << 20;
 
 const MAX_RUN_BYTES: usize = 256 << 10;
+/// A message that has been with this many consumers as they failed may be the cause.
+const MAX_REDELIVERIES: u8 = 3;
 
 /// What a route does when it is full.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -69,6 +71,9 @@ pub struct Counts {
     pub expired: u64,
     /// Of those dropped, how many were with the consumer when it failed.
     pub lost: u64,
+    /// Of those dropped, how many the stop kept from their input.
+    #[serde(default)]
+    pub stopped: u64,
 }
 
 impl std::iter::Sum for Counts {
@@ -80,6 +85,7 @@ impl std::iter::Sum for Counts {
             queued: a.queued + b.queued,
             expired: a.expired + b.expired,
             lost: a.lost + b.lost,
+            stopped: a.stopped + b.stopped,
         })
     }
 }
@@ -92,14 +98,18 @@ pub(super) struct Route {
     policy: Policy,
     /// That of its policy.
     capacity: usize,
+    /// Whether, whatever its policy, it drops the oldest message when it is full.
+    yields: bool,
     /// Whether the consumer's inbox has an entry for it.
     pub listed: bool,
-    /// Disconnected, and kept only until what it lent is settled.
+    /// Disconnected, and kept only until what was taken from it is settled.
     pub gone: bool,
     queue: VecDeque<Packet>,
     bytes: usize,
     /// Taken and not yet settled.
-    lent: usize,
+    taken: usize,
+    /// The number of the message that was last delivered again, and how often that was.
+    redelivered: (u64, u8),
     counts: Counts,
 }
 
@@ -112,11 +122,13 @@ impl Route {
             hidden,
             policy,
             capacity: policy.queue.capacity(),
+            yields: false,
             listed: false,
             gone: false,
             queue,
             bytes: 0,
-            lent: 0,
+            taken: 0,
+            redelivered: (0, 0),
             counts,
         }
     }
@@ -126,31 +138,46 @@ impl Route {
         self.trim(pool);
     }
 
+    pub fn set_yielding(&mut self, yields: bool, pool: &mut Pool) {
+        self.yields = yields;
+        if yields {
+            self.trim(pool);
+        }
+    }
+
+    /// Counts one more delivery of what its consumer has. Returns false if that is too many.
+    pub fn allows_redelivery(&mut self) -> bool {
+        let settled = self.counts.delivered + self.counts.dropped;
+        let (first, times) = self.redelivered;
+        self.redelivered = (settled, if first == settled { times.saturating_add(1) } else { 1 });
+        self.redelivered.1 <= MAX_REDELIVERIES
+    }
+
     #[inline]
     pub fn max_age(&self) -> Option<Duration> {
         self.policy.max_age
     }
 
     pub fn counts(&self) -> Counts {
-        Counts { queued: (self.queue.len() + self.lent) as u64, ..self.counts }
+        Counts { queued: (self.queue.len() + self.taken) as u64, ..self.counts }
     }
 
     #[inline]
     pub fn pushes_back(&self) -> bool {
-        matches!(self.policy.queue, Queue::Backpressure(_))
+        matches!(self.policy.queue, Queue::Backpressure(_)) && !self.yields
     }
 
     /// The messages and the bytes that still fit.
     #[inline]
     pub fn room(&self) -> (usize, usize) {
-        let messages = self.capacity.saturating_sub(self.queue.len() + self.lent);
+        let messages = self.capacity.saturating_sub(self.queue.len() + self.taken);
         (messages, MAX_QUEUE_BYTES.saturating_sub(self.bytes))
     }
 
     /// Whether a message of `size` bytes must wait with its producer.
     #[inline]
     pub fn refuses(&self, size: usize) -> bool {
-        let full = self.queue.len() + self.lent >= self.capacity
+        let full = self.queue.len() + self.taken >= self.capacity
             || self.bytes + size.max(1) > MAX_QUEUE_BYTES;
         full && self.pushes_back()
     }
@@ -181,9 +208,9 @@ impl Route {
     fn trim(&mut self, pool: &mut Pool) {
         while self.overflows() {
             let victim = match self.policy.queue {
-                Queue::Backpressure(_) => None,
-                Queue::DropNewest(_) => self.queue.pop_back(),
-                Queue::Latest | Queue::DropOldest(_) => self.queue.pop_front(),
+                Queue::Backpressure(_) if !self.yields => None,
+                Queue::DropNewest(_) if !self.yields => self.queue.pop_back(),
+                _ => self.queue.pop_front(),
             };
             let Some(victim) = victim else { break };
             self.bytes -= victim.payload.len();
@@ -198,16 +225,16 @@ impl Route {
         self.policy.max_age.map_or(Time(0), |age| Time(now.0.saturating_sub(age.as_nanos() as u64)))
     }
 
-    /// Lends out the first message. It stays `queued` until it is settled.
+    /// Takes the first message. It stays `queued` until it is settled.
     #[inline]
     pub fn take(&mut self) -> Option<Packet> {
         let packet = self.queue.pop_front()?;
         self.bytes -= packet.payload.len();
-        self.lent += 1;
+        self.taken += 1;
         Some(packet)
     }
 
-    /// Lends out up to `limit` more, for as long as they come before `order`.
+    /// Takes up to `limit` more, for as long as they come before `order`.
     #[inline]
     pub fn take_before(&mut self, order: u64, limit: usize, taken: &mut Vec<Packet>) {
         let (mut count, mut bytes) = (0, 0);
@@ -219,7 +246,7 @@ impl Route {
         }
         // Quicker than `drain`, whose length the vector does not trust.
         taken.extend((0..count).map(|_| self.queue.pop_front().expect("they were just counted")));
-        (self.bytes, self.lent) = (self.bytes - bytes, self.lent + count);
+        (self.bytes, self.taken) = (self.bytes - bytes, self.taken + count);
     }
 
     #[inline]
@@ -228,25 +255,33 @@ impl Route {
         packets: impl ExactSizeIterator<Item = Packet>,
         pool: &mut Pool,
     ) {
-        self.lent -= packets.len();
+        self.taken -= packets.len();
         self.counts.delivered += packets.len() as u64;
         packets.for_each(|packet| pool.release(packet));
     }
 
+    /// Counts a message that the stop has kept out of the route.
+    pub fn count_stopped(&mut self) {
+        self.counts.published += 1;
+        self.counts.dropped += 1;
+        self.counts.stopped += 1;
+    }
+
     /// Whether a consumer has any of its messages.
-    pub fn has_lent(&self) -> bool {
-        self.lent > 0
+    pub fn has_taken(&self) -> bool {
+        self.taken > 0
     }
 
     #[inline]
     pub fn settle(&mut self, packet: Packet, fate: Fate, pool: &mut Pool) {
-        self.lent -= 1;
+        self.taken -= 1;
         match fate {
             Fate::Delivered => self.counts.delivered += 1,
-            Fate::Expired | Fate::Lost => {
+            Fate::Expired | Fate::Lost | Fate::Stopped => {
                 self.counts.dropped += 1;
                 self.counts.expired += u64::from(fate == Fate::Expired);
                 self.counts.lost += u64::from(fate == Fate::Lost);
+                self.counts.stopped += u64::from(fate == Fate::Stopped);
             }
             Fate::Returned => {
                 self.bytes += packet.payload.len();
@@ -267,6 +302,8 @@ pub enum Fate {
     Expired,
     /// The consumer failed while it had it.
     Lost,
+    /// The stop kept it from its input.
+    Stopped,
     /// The consumer did not get to it. Return the latest first.
     Returned,
 }

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use robot_broker_host::{self as host, Peers, Source};
+use robot_broker_host::{self as host, Peers, Source, Time};
 
-use super::{End, Inbox, NodeId, Notice, ORDINARY, Policy, Port, Route, RouteId, Router};
+use super::{End, Gate, Inbox, NodeId, Notice, ORDINARY, Policy, Port, Route, RouteId, Router};
 
 impl Router {
     /// Adds a closed node with no ports.
@@ -59,6 +59,9 @@ impl Router {
                 name: new.name.clone(),
                 rank: if new.is_urgent() { 0 } else { ORDINARY },
                 paused: false,
+                gate: Gate::Open,
+                diverted: false,
+                not_before: Time(0),
                 source,
                 retains: new.is_retained(),
                 retained: old.retained.filter(|_| new.is_retained()),
@@ -105,6 +108,8 @@ impl Router {
         for end in [from, to] {
             self.port_mut(end).routes.push(id);
         }
+        self.routes[id.0]
+            .set_yielding(self.ports[from.node.0][from.port as usize].yields, &mut self.pool);
         self.port_mut(from).limited |= self.routes[id.0].pushes_back();
         self.announce(id);
         if let Some(retained) = self.port(from).retained.clone() {
@@ -145,6 +150,22 @@ impl Router {
     /// How many messages an output has published.
     pub fn published(&self, output: End) -> u64 {
         self.port(output).sequence
+    }
+
+    /// The message that a retained output holds.
+    pub fn retained(&self, output: End) -> Option<&[u8]> {
+        self.port(output).retained.as_ref().map(|packet| &packet.payload[..])
+    }
+
+    /// The outputs of `node`.
+    pub fn outputs(&self, node: NodeId) -> Vec<End> {
+        let ports = (0..).zip(&self.ports[node.0]).filter(|(_, port)| port.source != 0);
+        ports.map(|(port, _)| End { node, port }).collect()
+    }
+
+    /// How many ports `node` has.
+    pub fn port_count(&self, node: NodeId) -> u32 {
+        self.ports[node.0].len() as u32
     }
 
     /// A route's output and input.
@@ -204,9 +225,11 @@ impl Router {
         }
     }
 
-    fn find_limit(&mut self, output: End) {
+    /// Notes, and returns, whether any route from `output` can make it wait.
+    pub(super) fn find_limit(&mut self, output: End) -> bool {
         let limited = self.port(output).routes.iter().any(|id| self.routes[id.0].pushes_back());
         self.port_mut(output).limited = limited;
+        limited
     }
 
     fn announce(&mut self, id: RouteId) {

@@ -1,21 +1,25 @@
-//! How other threads reach the loop.
+//! How other threads reach the loop. It owns the queue of jobs and what those threads share with
+//! the loop. The control socket, the signals and restarts call it.
 
-use std::collections::HashMap;
 use std::io;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
-use robot_broker_host::Clock;
+use robot_broker_host::{Clock, Time};
 
 use super::Broker;
 use crate::error::refused;
+use crate::execution::{Factory, Inside};
+use crate::instances::SharedWiring;
 use crate::loader::Loader;
-use crate::router::NodeId;
+use crate::status::{Status, StopStatus};
+use crate::stop::Switch;
 use crate::system::Bell;
 use crate::wiring::Wiring;
-use crate::{Error, Result};
+use crate::{Error, Result, lock};
 
 const MAX_JOBS: usize = 1024;
 /// How long the loop may take to get to a request.
@@ -30,28 +34,29 @@ pub struct Handle(Arc<Shared>);
 struct Shared {
     jobs: Sender<Job>,
     bell: Bell,
-    loader: Loader,
-    virtual_clock: bool,
+    factory: Factory,
+    switch: Switch,
+    wiring: SharedWiring,
+    inside: Arc<Inside>,
     /// Held through a swap, a reload or a restart by hand.
     operation: Mutex<()>,
-    last_serial: AtomicU32,
-    /// The node whose callback the loop is in, or 0, and the instances' names.
-    inside: AtomicUsize,
-    names: Mutex<HashMap<usize, String>>,
 }
 
 impl Handle {
-    pub(super) fn new(loader: Loader, clock: &Clock) -> io::Result<(Self, Receiver<Job>)> {
-        let (jobs, inbox) = bounded(MAX_JOBS);
+    pub(super) fn new(
+        loader: Loader,
+        clock: &Clock,
+        latch_file: Option<PathBuf>,
+    ) -> io::Result<(Self, Receiver<Job>)> {
+        let ((jobs, inbox), bell) = (bounded(MAX_JOBS), Bell::new()?);
         let shared = Shared {
             jobs,
-            bell: Bell::new()?,
-            loader,
-            virtual_clock: matches!(clock, Clock::Virtual(_)),
+            factory: Factory::new(loader, matches!(clock, Clock::Virtual(_))),
+            switch: Switch::new(clock.clone(), bell.clone(), latch_file)?,
+            bell,
+            wiring: SharedWiring::default(),
+            inside: Arc::default(),
             operation: Mutex::default(),
-            last_serial: AtomicU32::new(0),
-            inside: AtomicUsize::new(0),
-            names: Mutex::default(),
         };
         Ok((Self(Arc::new(shared)), inbox))
     }
@@ -60,6 +65,22 @@ impl Handle {
     /// to it in time, it is never run: a late command could move the robot.
     pub fn ask<R: Send + 'static>(
         &self,
+        work: impl FnOnce(&mut Broker) -> R + Send + 'static,
+    ) -> Result<R> {
+        self.ask_or_withdraw(true, work)
+    }
+
+    /// The same for work that is right however late it is done. The wait for it still ends.
+    pub(crate) fn insist<R: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Broker) -> R + Send + 'static,
+    ) -> Result<R> {
+        self.ask_or_withdraw(false, work)
+    }
+
+    fn ask_or_withdraw<R: Send + 'static>(
+        &self,
+        withdraw: bool,
         work: impl FnOnce(&mut Broker) -> R + Send + 'static,
     ) -> Result<R> {
         let (reply, answer) = bounded(1);
@@ -73,14 +94,16 @@ impl Handle {
         match self.0.jobs.send_timeout(Box::new(job), PATIENCE) {
             Ok(()) => self.0.bell.ring(),
             Err(error) if error.is_timeout() => return Err(self.stuck()),
-            Err(_) => return Err(Error::Stopping),
+            Err(_) => return Err(Error::ShuttingDown),
         }
         match answer.recv_timeout(PATIENCE) {
             Ok(result) => Ok(result),
-            Err(RecvTimeoutError::Timeout) if !claimed.swap(true, Ordering::AcqRel) => {
+            Err(RecvTimeoutError::Timeout)
+                if !withdraw || !claimed.swap(true, Ordering::AcqRel) =>
+            {
                 Err(self.stuck())
             }
-            Err(_) => answer.recv().map_err(|_| Error::Stopping),
+            Err(_) => answer.recv().map_err(|_| Error::ShuttingDown),
         }
     }
 
@@ -91,25 +114,49 @@ impl Handle {
         self.0.bell.ring();
     }
 
-    /// As `post`, for work that may be left undone. The loop itself may call this.
-    pub(super) fn suggest(&self, work: impl FnOnce(&mut Broker) + Send + 'static) {
-        let _ = self.0.jobs.try_send(Box::new(work));
-        self.0.bell.ring();
-    }
-
     /// Makes [`Broker::run`] shut down.
-    pub fn stop(&self) {
-        self.post(|broker| broker.stopping = true);
+    pub fn shut_down(&self) {
+        self.post(|broker| broker.shutting_down = true);
     }
 
-    /// What the broker runs now.
+    /// Latches the stop, and returns at once. It waits for nothing, so even the loop may call it.
+    pub fn latch(&self, by: &str, reason: &str) {
+        self.0.switch.stop(by, reason);
+    }
+
+    /// Latches the stop, and waits until the motion inputs have their messages and the latch file is
+    /// written. After an error it is latched all the same.
+    pub fn stop(&self, by: &str, reason: &str) -> Result<StopStatus> {
+        self.latch(by, reason);
+        if !self.0.switch.settle(PATIENCE) {
+            return Err(refused!(
+                "the stop is latched, but has not reached the robot: {}",
+                self.stuck()
+            ));
+        }
+        self.insist(|broker| broker.stop.status(&broker.core.router))
+    }
+
+    /// As [`Broker::release`], and waits until the latch file is removed.
+    pub fn release(&self, by: String, arrived: Time) -> Result<StopStatus> {
+        self.ask(move |broker| broker.release(&by, arrived))??;
+        self.0.switch.settle(PATIENCE);
+        self.ask(|broker| broker.stop.status(&broker.core.router))
+    }
+
+    /// The broker's state now.
+    pub fn status(&self) -> Result<Status> {
+        Ok(self.ask(|broker| broker.figures())?.status())
+    }
+
+    /// What the broker runs now. This does not wait for the loop.
     pub fn wiring(&self) -> Result<Arc<Wiring>> {
-        self.ask(|broker| broker.wiring.clone())
+        self.0.wiring.get().ok_or(Error::ShuttingDown)
     }
 
     /// Says who holds the loop.
-    pub(crate) fn stuck(&self) -> Error {
-        match lock(&self.0.names).get(&self.0.inside.load(Ordering::Relaxed)) {
+    fn stuck(&self) -> Error {
+        match self.0.inside.instance() {
             Some(name) => refused!(
                 "the loop is stuck in a callback of `{name}`; with `run: Process`, it would be restarted"
             ),
@@ -117,37 +164,27 @@ impl Handle {
         }
     }
 
-    #[inline]
-    pub(super) fn mark_inside(&self, node: NodeId) {
-        self.0.inside.store(node.0, Ordering::Relaxed);
-    }
-
-    pub(super) fn name(&self, node: NodeId, name: &str) {
-        lock(&self.0.names).insert(node.0, name.to_owned());
+    pub(crate) fn switch(&self) -> &Switch {
+        &self.0.switch
     }
 
     pub(super) fn bell(&self) -> &Bell {
         &self.0.bell
     }
 
-    pub(crate) fn loader(&self) -> &Loader {
-        &self.0.loader
+    pub(super) fn factory(&self) -> &Factory {
+        &self.0.factory
     }
 
-    pub(crate) fn has_virtual_clock(&self) -> bool {
-        self.0.virtual_clock
+    pub(super) fn shared_wiring(&self) -> SharedWiring {
+        self.0.wiring.clone()
     }
 
-    pub(crate) fn begin_operation(&self) -> MutexGuard<'_, ()> {
+    pub(super) fn inside(&self) -> Arc<Inside> {
+        self.0.inside.clone()
+    }
+
+    pub(super) fn begin_operation(&self) -> MutexGuard<'_, ()> {
         lock(&self.0.operation)
     }
-
-    /// A number for a new instance's call ids, of which 24 bits count. 0 is the broker's own.
-    pub(crate) fn serial(&self) -> u32 {
-        self.0.last_serial.fetch_add(1, Ordering::Relaxed) % 0xff_ffff + 1
-    }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

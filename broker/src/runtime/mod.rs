@@ -1,129 +1,205 @@
-//! The main loop, and all the state that only it touches.
+//! The main loop. [`Broker`] owns the parts of a running broker and keeps only the turn, in which
+//! it passes each part's news to the next. The `broker` program and tests call it; other threads
+//! reach it through a [`Handle`].
 
-mod change;
-mod commit;
-mod crew;
-mod deliver;
-mod faults;
 mod handle;
-mod instance;
-mod outcome;
-mod remote;
-mod report;
-mod runner;
-mod status;
-mod taps;
+mod life;
+mod operations;
+mod restarts;
+mod senders;
+mod watch;
 
-use std::collections::HashMap;
+use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(crate) use change::{Cause, Change, Inherit, Step, Unstarted};
 use crossbeam_channel::Receiver;
-pub(crate) use faults::Recovery;
 pub use handle::Handle;
-pub use outcome::Outcome;
-use robot_broker_abi::host_ext::Descriptors;
-use robot_broker_host::{Clock, Owner, Reactor, Time, Wakeup};
-use slab::Slab;
-pub use taps::{Batch, Subscription, Tapped};
+pub use life::Options;
+pub use operations::Reload;
+use robot_broker_host::{AbandonedCalls, Clock, Command, MessageType, Owner, State, Time, Wakeup};
+pub(crate) use watch::Watcher;
 
 use self::handle::Job;
-use self::instance::Instance;
-use self::runner::{Runner, RunnerId};
+use self::restarts::Restarts;
+use self::senders::{Senders, Sent};
+use crate::change::{Changes, Parts};
+use crate::core::{CHANGES, Core, JOBS, REPORTS, RESTARTS, TAPS};
 use crate::error::During;
-use crate::loader::Loader;
-use crate::router::{End, NodeId, Notice, Router};
-use crate::wiring::{PortName, Wiring};
-use crate::{OWN_INSTANCE, Result};
-
-/// Who waits in the reactor. Runners follow these.
-const JOBS: Owner = Owner(0);
-const CHANGES: Owner = Owner(1);
-const RECOVERIES: Owner = Owner(2);
-const TAPS: Owner = Owner(3);
-const REPORTS: Owner = Owner(4);
-const FIRST_RUNNER: u32 = 5;
+use crate::execution::{Answer, Executions};
+use crate::instances::Instances;
+use crate::observation::{Figures, Reports, Subscription, Taps, View};
+use crate::router::Notice;
+use crate::status::Status;
+use crate::stop::Stop;
+use crate::supervision::Supervisor;
+use crate::wiring::Wiring;
+use crate::{Error, Result};
 
 const JOBS_PER_TURN: usize = 16;
 
 /// A running broker. It does nothing between calls to [`Broker::run`] or [`Broker::turn`].
 pub struct Broker {
-    reactor: Reactor,
-    router: Router,
-    wiring: Arc<Wiring>,
-    /// By node.
-    instances: Vec<Option<Box<Instance>>>,
-    nodes: HashMap<String, NodeId>,
-    runners: Slab<Runner>,
-    agenda: Agenda,
-    changes: Vec<change::Running>,
-    recoveries: Vec<(Time, Recovery)>,
-    latest_fault: Option<String>,
-    taps: taps::Taps,
-    reports: report::Reports,
-    crew: crew::Crew,
+    core: Core,
+    instances: Instances,
+    executions: Executions,
+    changes: Changes,
+    supervisor: Supervisor,
+    restarts: Restarts,
+    stop: Stop,
+    taps: Taps,
+    reports: Reports,
+    senders: Senders,
     jobs: Receiver<Job>,
     handle: Handle,
-    /// The latest look at the clock.
-    now: Time,
-    started: Time,
-    turns: u64,
-    /// The source of numbers that are never used twice.
-    last_ticket: u64,
-    stopping: bool,
+    shutting_down: bool,
+    /// Empty between turns.
     wakeups: Vec<(Owner, Wakeup)>,
-    notices: Vec<Notice>,
 }
 
-/// What callbacks have left for the end of the turn.
-#[derive(Default)]
-struct Agenda {
-    faulted: Vec<RunnerId>,
-    unsent: Vec<RunnerId>,
-    reports_due: bool,
+/// The parts that a change works on, borrowed apart from the rest of the broker.
+macro_rules! parts {
+    ($broker:ident) => {
+        &mut Parts {
+            core: &mut $broker.core,
+            instances: &mut $broker.instances,
+            executions: &mut $broker.executions,
+            supervisor: &mut $broker.supervisor,
+            stop: &mut $broker.stop,
+            taps: &mut $broker.taps,
+        }
+    };
 }
 
 impl Broker {
-    /// A broker for `wiring` that runs none of it yet.
-    pub(crate) fn empty(wiring: &Wiring, loader: Loader, clock: Clock) -> Result<Self> {
-        crate::system::raise_descriptor_limit();
-        let now = clock.now();
-        let (handle, jobs) = Handle::new(loader, &clock).during("create the loop")?;
-        let reactor = Reactor::new(clock).during("create the loop")?;
-        reactor
-            .watch(handle.bell(), JOBS, 0, 0, Descriptors::READABLE)
-            .during("create the loop")?;
-        let mut router = Router::default();
-        let own = router.add_node();
-        let ports = wiring.ports(OWN_INSTANCE).unwrap_or_default();
-        router.set_ports(own, OWN_INSTANCE, ports, |_| false);
-        Ok(Self {
-            reactor,
-            router,
-            wiring: Arc::new(wiring.emptied()),
-            instances: Vec::new(),
-            nodes: HashMap::from([(OWN_INSTANCE.to_owned(), own)]),
-            runners: Slab::new(),
-            agenda: Agenda::default(),
-            changes: Vec::new(),
-            recoveries: Vec::new(),
-            latest_fault: None,
-            taps: taps::Taps::default(),
-            reports: report::Reports::new(own),
-            crew: crew::Crew::new().during("start a thread")?,
-            jobs,
-            handle,
-            now,
-            started: now,
-            turns: 0,
-            last_ticket: 0,
-            stopping: false,
-            wakeups: Vec::new(),
-            notices: Vec::new(),
-        })
+    /// Does a bounded amount of work, after waiting up to `patience` for some, or without limit
+    /// for `None`. Returns whether there was any.
+    pub fn turn(&mut self, patience: Option<Duration>) -> Result<bool> {
+        let backlog = self.core.router.has_ready()
+            || self.has_news()
+            || self.stop.is_pending(&self.core.router);
+        let patience = if backlog { Some(Duration::ZERO) } else { patience };
+        let mut wakeups = std::mem::take(&mut self.wakeups);
+        self.core.now = self.core.reactor.wait(patience, &mut wakeups).during("wait for events")?;
+        let (worked, mut woken) = (backlog || !wakeups.is_empty(), false);
+        for (owner, wakeup) in wakeups.drain(..) {
+            self.obey_stop();
+            match owner {
+                JOBS => self.do_jobs(),
+                CHANGES | RESTARTS => {}
+                TAPS => self.taps.flush(&mut self.core),
+                REPORTS => self.reports.wake(),
+                _ => {
+                    self.executions.wake(&mut self.core, owner, wakeup);
+                    continue;
+                }
+            }
+            woken = true;
+        }
+        self.wakeups = wakeups;
+        self.obey_stop();
+        let (taps, interrupt) = (&self.taps, self.stop.switch().pending());
+        self.executions
+            .deliver(&mut self.core, interrupt, |core, node| taps.note_ready(core, node));
+        self.obey_stop();
+        if woken || self.has_news() || !self.changes.is_empty() {
+            self.end_turn();
+        }
+        Ok(worked)
     }
 
+    #[inline]
+    fn has_news(&self) -> bool {
+        self.core.router.has_notices() || self.executions.has_news() || self.reports.is_due()
+    }
+
+    #[inline]
+    fn obey_stop(&mut self) {
+        if self.stop.is_pending(&self.core.router)
+            && self.stop.apply(&mut self.core, &mut self.instances, &mut self.executions)
+        {
+            self.changes.yield_to(&self.stop);
+        }
+    }
+
+    fn do_jobs(&mut self) {
+        self.taps.remove_dropped(&mut self.core.router);
+        for _ in 0..JOBS_PER_TURN {
+            let Ok(job) = self.jobs.try_recv() else { return };
+            job(self);
+            self.obey_stop();
+        }
+        self.core.reactor.again(JOBS, 0);
+    }
+
+    #[cold]
+    fn end_turn(&mut self) {
+        self.pass_answers();
+        // An execution on the loop answers at once, so its whole swap takes one turn.
+        loop {
+            if self.changes.advance(parts!(self)) {
+                self.senders.remove_unrouted(&mut self.core.router);
+                self.reports.note_change();
+            }
+            if !self.pass_answers() {
+                break;
+            }
+        }
+        if self.restarts.advance(parts!(self), &self.handle, self.shutting_down)
+            | self.executions.take_health_change()
+        {
+            self.reports.note_health();
+        }
+        self.obey_stop();
+        self.pass_notices();
+        let Self { instances, executions, supervisor, stop, .. } = self;
+        let view = View { instances, executions, supervisor, stop };
+        self.reports.publish(&mut self.core, view, self.shutting_down);
+        self.executions.flush(&mut self.core);
+    }
+
+    /// Returns whether there were any.
+    fn pass_answers(&mut self) -> bool {
+        let mut any = false;
+        while let Some((id, answer)) = self.executions.next_answer() {
+            // A candidate's fault is its change's business alone.
+            let fault = match &answer {
+                Answer::Faulted(reason) if self.executions.record(id).attached => {
+                    Some(reason.clone())
+                }
+                _ => None,
+            };
+            self.changes.take_answer(id, answer);
+            if let Some(reason) = fault {
+                self.restarts.take_fault(parts!(self), id, reason, self.shutting_down);
+                self.reports.note_health();
+            }
+            any = true;
+        }
+        any
+    }
+
+    /// Tells executions of room on their outputs and of changes among their peers.
+    fn pass_notices(&mut self) {
+        let notices = self.core.router.take_notices();
+        for &notice in &notices {
+            let (Notice::Room(end) | Notice::Peers(end)) = notice;
+            let command = match notice {
+                Notice::Room(_) => Command::Room(end.port),
+                Notice::Peers(_) => Command::Peers(end.port, self.core.router.peers(end)),
+            };
+            match self.executions.at(end.node) {
+                Some(id) => self.executions.command(&mut self.core, id, command),
+                None if end.node == self.instances.own_node() => self.reports.wake(),
+                None => {}
+            }
+        }
+        self.core.router.recycle_notices(notices);
+    }
+}
+
+/// What jobs and tests ask of the loop. Each is one part's business.
+impl Broker {
     /// The way to this broker from other threads.
     pub fn handle(&self) -> Handle {
         self.handle.clone()
@@ -131,170 +207,97 @@ impl Broker {
 
     /// What it runs now.
     pub fn wiring(&self) -> &Arc<Wiring> {
-        &self.wiring
+        self.instances.wiring()
     }
 
     /// Its clock.
     pub fn clock(&self) -> &Clock {
-        self.reactor.clock()
+        self.core.reactor.clock()
     }
 
-    /// Serves until [`Handle::stop`].
-    pub(crate) fn serve(&mut self, busy_poll: bool) -> Result {
-        while !self.stopping {
-            self.turn(busy_poll.then_some(Duration::ZERO))?;
-        }
-        Ok(())
+    /// Its state now. This reads files: while it serves, use [`Handle::status`].
+    pub fn status(&self) -> Status {
+        self.figures().status()
     }
 
-    /// Does a bounded amount of work, after waiting up to `patience` for some, or without limit
-    /// for `None`. Returns whether there was any.
-    pub fn turn(&mut self, patience: Option<Duration>) -> Result<bool> {
-        let backlog = self.router.has_ready() || self.router.has_notices() || self.agenda.is_due();
-        let patience = if backlog { Some(Duration::ZERO) } else { patience };
-        let mut wakeups = std::mem::take(&mut self.wakeups);
-        self.now = self.reactor.wait(patience, &mut wakeups).during("wait for events")?;
-        self.turns += 1;
-        let worked = backlog || !wakeups.is_empty();
-        for (owner, wakeup) in wakeups.drain(..) {
-            match owner {
-                JOBS => self.do_jobs(),
-                CHANGES => {}
-                RECOVERIES => self.begin_recoveries(),
-                TAPS => self.flush_subscriptions(),
-                REPORTS => self.agenda.reports_due = true,
-                _ => self.wake(RunnerId::of(owner), wakeup),
-            }
-        }
-        self.wakeups = wakeups;
-        self.deliver();
-        if self.agenda.is_due() || self.router.has_notices() || !self.changes.is_empty() {
-            self.end_turn();
-        }
-        Ok(worked)
+    /// Why a running instance last failed, even if it has since left.
+    pub fn latest_fault(&self) -> Option<&str> {
+        self.restarts.latest_fault()
     }
 
-    #[cold]
-    fn end_turn(&mut self) {
-        self.handle_faults();
-        self.advance_changes();
-        self.pass_notices();
-        if std::mem::take(&mut self.agenda.reports_due) {
-            self.publish_reports();
-        }
-        for id in std::mem::take(&mut self.agenda.unsent) {
-            self.send_to_worker(id);
-        }
+    /// What a restart of `instance` would begin from. The state saved at a swap counts.
+    pub fn checkpoint(&self, instance: &str) -> Option<&State> {
+        self.instances.checkpoint(&self.executions, self.instances.node(instance)?)
     }
 
-    fn do_jobs(&mut self) {
-        for _ in 0..JOBS_PER_TURN {
-            let Ok(job) = self.jobs.try_recv() else { return };
-            job(self);
-        }
-        self.reactor.again(JOBS, 0);
+    /// Listens to what outputs publish, or to what is sent to inputs. It lasts through swaps and
+    /// reloads, and begins with any retained messages. `*` stands for every instance's outputs.
+    pub fn subscribe(&mut self, ports: &[impl AsRef<str>]) -> Result<Subscription> {
+        self.reports.wake();
+        self.taps.subscribe(&mut self.core.router, &self.instances, ports)
     }
 
-    /// Runs for `duration` on its clock. A virtual one jumps from deadline to deadline, whenever
-    /// nothing is left to do.
-    pub fn advance(&mut self, duration: Duration) -> Result {
-        let end = self.clock().now() + duration;
-        loop {
-            if let Clock::System = self.clock() {
-                self.turn(Some(end - self.clock().now()))?;
-            } else if self.turn(Some(Duration::ZERO))? {
-                continue;
-            } else if self.crew.is_busy() || !self.changes.is_empty() {
-                self.idle_turn()?;
-                continue;
-            } else if self.now < end {
-                self.reactor
-                    .sleep_until(self.reactor.next_deadline().map_or(end, |at| at.min(end)));
-                continue;
-            }
-            if self.now >= end {
-                return Ok(());
-            }
-        }
+    /// Hands every subscription what waits for it now, if it has room.
+    pub fn flush_subscriptions(&mut self) {
+        self.taps.flush(&mut self.core);
     }
 
-    /// Runs `work` on another thread, and the loop here until that is done. It is how a program
-    /// with one thread swaps or reloads.
-    pub fn drive<R: Send>(&mut self, work: impl FnOnce(&Handle) -> Result<R> + Send) -> Result<R> {
-        let handle = self.handle();
-        std::thread::scope(|scope| {
-            let thread = scope.spawn(|| work(&handle));
-            while !thread.is_finished() {
-                self.idle_turn()?;
-            }
-            thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-        })
+    /// An id for a request that no other has.
+    pub fn new_call(&mut self) -> u64 {
+        self.senders.new_call()
     }
 
-    /// Waits a moment for other threads. While a change waits for a plugin, a virtual clock keeps
-    /// pace with the real one, so that the change can time out.
-    fn idle_turn(&mut self) -> Result {
-        const MOMENT: Duration = Duration::from_millis(1);
-        if !self.turn(Some(MOMENT))? && !self.changes.is_empty() {
-            self.clock().advance_to(self.now + MOMENT);
-        }
-        Ok(())
+    /// Tells whoever works on the request `call` that nobody waits for it any more.
+    pub fn abandon(&mut self, call: u64) {
+        self.executions.abandon(AbandonedCalls::one(call));
     }
 
-    /// Refuses further changes, and waits for those under way. That can take seconds, so the
-    /// instances say their last words first.
-    pub(crate) fn begin_stop(&mut self) -> Result {
-        self.stopping = true;
-        let runners = self.instances.iter().flatten().filter_map(|instance| instance.runner);
-        let serving: Vec<_> = runners.filter(|id| self.runners[id.0].ledger.serving).collect();
-        serving.into_iter().for_each(|id| self.dismiss(id));
-        while !self.changes.is_empty() {
-            self.idle_turn()?;
-        }
-        Ok(())
+    /// Queues an encoded message for an input. `call` is 0 or from [`Broker::new_call`].
+    pub fn send(&mut self, input: &str, of: &MessageType, call: u64, payload: &[u8]) -> Result {
+        self.send_at(self.clock().now(), input, of, call, payload)
     }
 
-    /// Serves until nothing is left off the loop. An earlier change or a fault may still be
-    /// destroying an instance, and whoever asked for that change is answered only afterwards.
-    pub(crate) fn await_errands(&mut self) -> Result {
-        while self.crew.is_busy() {
-            self.idle_turn()?;
-        }
-        Ok(())
+    /// The same for a message that has reached the machine at `arrived`.
+    pub fn send_at(
+        &mut self,
+        arrived: Time,
+        input: &str,
+        of: &MessageType,
+        call: u64,
+        payload: &[u8],
+    ) -> Result {
+        self.prepare_for_command()?;
+        self.senders.send(parts!(self), input, of, Sent { arrived, call, payload })
     }
 
-    /// Makes `change`, and serves until it is made.
-    pub(crate) fn carry_out(&mut self, change: Change) -> Result {
-        let outcome = self.submit(change);
-        loop {
-            match outcome.try_recv() {
-                Ok(result) => return result.map(drop),
-                Err(_) => self.idle_turn()?,
-            }
-        }
+    /// Publishes an encoded message, which has reached the machine at `arrived`, as if `output` had.
+    pub fn impersonate(&mut self, arrived: Time, output: &str, payload: &[u8]) -> Result {
+        self.prepare_for_command()?;
+        senders::impersonate(parts!(self), output, Sent { arrived, call: 0, payload })
     }
 
-    fn ticket(&mut self) -> u64 {
-        self.last_ticket += 1;
-        self.last_ticket
+    /// Releases the stop, unless a stop may have come after `arrived`, or that is too long ago.
+    pub fn release(&mut self, by: &str, arrived: Time) -> Result {
+        self.prepare_for_command()?;
+        self.stop.release(by, arrived)
     }
 
-    fn instance(&self, node: NodeId) -> Option<&Instance> {
-        self.instances.get(node.0)?.as_deref()
+    /// For fuzzing: puts `socket` in the place of the link to a `Thread` or `Process` instance.
+    #[doc(hidden)]
+    pub fn splice_link(&mut self, instance: &str, socket: UnixStream) -> Option<()> {
+        let id = self.executions.at(self.instances.node(instance)?)?;
+        self.executions.splice_link(&mut self.core, id, socket)
     }
 
-    fn instance_mut(&mut self, node: NodeId) -> Option<&mut Instance> {
-        self.instances.get_mut(node.0)?.as_deref_mut()
+    fn figures(&self) -> Figures {
+        let Self { instances, executions, supervisor, stop, .. } = self;
+        self.reports.figures(&self.core, View { instances, executions, supervisor, stop }, true)
     }
 
-    fn end(&self, name: &PortName) -> Option<End> {
-        self.router.end(*self.nodes.get(&name.instance)?, &name.port)
-    }
-}
-
-impl Agenda {
-    #[inline]
-    fn is_due(&self) -> bool {
-        self.reports_due || !self.faulted.is_empty() || !self.unsent.is_empty()
+    fn prepare_for_command(&mut self) -> Result {
+        // Whatever is published later in this turn must not bear an earlier time.
+        self.core.read_clock();
+        self.obey_stop();
+        if self.shutting_down { Err(Error::ShuttingDown) } else { Ok(()) }
     }
 }

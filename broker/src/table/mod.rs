@@ -1,4 +1,5 @@
-//! The routing table as it is written: read, with the place of everything in it.
+//! The routing table as it is written: read, with the place of everything in it. Commands and
+//! reloads read one, and `wiring` checks it.
 
 mod parse;
 mod problems;
@@ -26,9 +27,11 @@ pub struct Table {
     /// The user's `.proto` files.
     pub schemas: Vec<Located>,
     /// In their order.
-    pub instances: Vec<Instance>,
+    pub instances: Vec<WrittenInstance>,
     /// In their order.
     pub routes: Vec<Routes>,
+    /// The inputs that the stop binds, beside those that plugins declare.
+    pub stop: Vec<WrittenStop>,
     /// What could not be read.
     pub problems: Vec<Problem>,
 }
@@ -44,7 +47,7 @@ pub struct Located {
 
 /// An entry of `plugins`.
 #[derive(Debug)]
-pub struct Instance {
+pub struct WrittenInstance {
     /// Its key.
     pub name: Located,
     /// A name or a path. `None` if it could not be read.
@@ -118,6 +121,28 @@ pub struct Routes {
     pub policy: Policy,
 }
 
+/// An entry of `stop`.
+#[derive(Debug)]
+pub struct WrittenStop {
+    /// The input.
+    pub port: Located,
+    /// What it gets at the stop.
+    pub message: AtStop,
+    /// The place of that.
+    pub span: Range<usize>,
+}
+
+/// What a motion input gets at the stop.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+pub enum AtStop {
+    /// The empty message of its type.
+    Zero,
+    /// Nothing.
+    Hold,
+    /// This message.
+    Json(String),
+}
+
 impl Table {
     /// Reads the file at `path`.
     pub fn read(path: &Path) -> Result<Self> {
@@ -135,6 +160,7 @@ impl Table {
             schemas: Vec::new(),
             instances: Vec::new(),
             routes: Vec::new(),
+            stop: Vec::new(),
             problems: Vec::new(),
         };
         parse::fill(&mut table);
@@ -147,7 +173,7 @@ impl Table {
     }
 }
 
-impl Instance {
+impl WrittenInstance {
     /// The place in the table of `span` in the config.
     pub fn place(&self, span: &Range<usize>) -> Range<usize> {
         let Range { start, end } = self.config.span;

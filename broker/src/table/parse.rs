@@ -7,7 +7,7 @@ use robot_broker_host::is_name;
 use robot_broker_text::{Node, Problem, check_syntax, nearest, suggest};
 use serde::de::DeserializeOwned;
 
-use super::{Instance, Located, Routes, Supervision, Table};
+use super::{Located, Routes, Supervision, Table, WrittenInstance, WrittenStop};
 use crate::OWN_INSTANCE;
 use crate::router::{MAX_CAPACITY, Policy, Queue};
 
@@ -16,6 +16,7 @@ const MAX_ROUTES: usize = 100_000;
 const MAX_SCHEMAS: usize = 1000;
 const TABLE_FORM: &str = "Robot(plugins: { ... }, routes: [ ... ])";
 const INSTANCE_FORM: &str = r#""arm": (plugin: "udp_module", config: ( ... ))"#;
+const STOP_FORM: &str = r#"stop: {"motor.speed": Zero, "arm.target": Hold}"#;
 const ROUTE_FORM: &str = r#"(from: "arm.rx", to: "manager.tx")"#;
 
 pub(super) fn fill(table: &mut Table) {
@@ -45,8 +46,9 @@ impl Reader {
             let help = format!("write `{TABLE_FORM}`");
             self.problems.push(Problem::new(start..start + name.len(), message, help));
         }
-        let names = ["plugins", "routes", "schemas"];
-        let Some([plugins, routes, schemas]) = self.settings(root, names, 1, TABLE_FORM) else {
+        let names = ["plugins", "routes", "schemas", "stop"];
+        let Some([plugins, routes, schemas, stop]) = self.settings(root, names, 1, TABLE_FORM)
+        else {
             return;
         };
         table.schemas = schemas.map(|list| self.strings(list)).unwrap_or_default();
@@ -69,6 +71,22 @@ impl Reader {
                 let message = format!("the instance `{}` is named twice", name.text);
                 self.problems.push(Problem::new(name.span, message, "rename or remove one"));
             }
+        }
+
+        for (key, value) in self.entries(stop, '{', STOP_FORM) {
+            if table.stop.len() == MAX_ROUTES {
+                self.problem(value, format!("more than {MAX_ROUTES} motion inputs"), "");
+                return table.stop.clear();
+            } else if key.is_none() {
+                self.problem(
+                    value,
+                    "expected an input and its message",
+                    format!("write `{STOP_FORM}`"),
+                );
+            }
+            let entry = key.and_then(|key| self.string(key).zip(self.value(Some(value))));
+            let written = |(port, message)| WrittenStop { port, message, span: value.span() };
+            table.stop.extend(entry.map(written));
         }
 
         let mut count = 0;
@@ -103,7 +121,7 @@ impl Reader {
         Some(name)
     }
 
-    fn instance(&mut self, name: Located, value: Node) -> Instance {
+    fn instance(&mut self, name: Located, value: Node) -> WrittenInstance {
         let names = ["plugin", "config", "run", "restart", "hang_ms", "probation_ms"];
         let [plugin, config, run, restart, hang, probation] =
             self.settings(value, names, 1, INSTANCE_FORM).unwrap_or_default();
@@ -116,7 +134,7 @@ impl Reader {
         };
         let (hang, probation) = (millis(hang, 2000), millis(probation, 5000));
         let restart = self.value(restart).unwrap_or_default();
-        Instance {
+        WrittenInstance {
             name,
             plugin: plugin.and_then(|plugin| self.string(plugin)),
             config,

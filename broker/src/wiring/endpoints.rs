@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use robot_broker_host::Endpoint;
 use robot_broker_text::Problem;
 
-use super::{Entry, Wiring};
+use super::{WiredInstance, Wiring};
 
 /// The host of an address. No name is resolved, since a table may be checked on another machine.
 #[derive(PartialEq, Eq)]
@@ -61,7 +61,7 @@ pub(super) fn check(wiring: &Wiring, problems: &mut Vec<Problem>) {
             Some((written.place(&endpoint.span), entry, endpoint, split(endpoint)?))
         })
     });
-    let mut listeners: HashMap<_, Vec<(&Entry, &Endpoint, Host)>> = HashMap::new();
+    let mut listeners: HashMap<_, Vec<(&WiredInstance, &Endpoint, Host)>> = HashMap::new();
     for (span, entry, endpoint, (host, port)) in all.clone().filter(|(_, _, e, _)| e.listens()) {
         let others = listeners.entry((endpoint.protocol(), port)).or_default();
         let mut clashes =

@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use robot_broker_text::Problem;
 
-use super::{Choice, Entry, Spec, add_types};
+use super::{Choice, Spec, WiredInstance, add_types};
 use crate::loader::{About, Build, Loader};
-use crate::table::{Instance, Located, Table};
+use crate::table::{Located, Table, WrittenInstance};
 use crate::types::{Catalog, Comparer, Schemas};
-use crate::worker::{Answer, Order, probe};
+use crate::worker::{CreateRequest, Created, probe};
 
 struct Draft<'a> {
-    instance: &'a Instance,
+    instance: &'a WrittenInstance,
     plugin: &'a Located,
     build: Build,
     outcome: Outcome,
@@ -20,7 +20,7 @@ struct Draft<'a> {
 
 enum Outcome {
     Unasked,
-    Answered(Arc<About>, Answer),
+    Answered(Arc<About>, Created),
     Known(Arc<Spec>),
     Unloadable,
 }
@@ -32,7 +32,7 @@ pub(super) fn describe(
     loader: &Loader,
     choices: &HashMap<String, Choice>,
     problems: &mut Vec<Problem>,
-) -> Vec<Entry> {
+) -> Vec<WiredInstance> {
     let mut catalog = schemas.catalog.clone();
     let mut opened = HashMap::new();
     let mut drafts = Vec::new();
@@ -75,11 +75,11 @@ pub(super) fn describe(
     }
 
     let mut paths = HashMap::new();
-    let entries: Vec<(&Instance, Entry)> = (drafts.into_iter())
+    let entries: Vec<(&WrittenInstance, WiredInstance)> = (drafts.into_iter())
         .filter_map(|draft| {
             let (instance, plugin) = (draft.instance, &draft.plugin.text);
             let locate = || loader.locate(plugin, table.folder());
-            let entry = Entry {
+            let entry = WiredInstance {
                 spec: finish(draft, table, problems)?,
                 supervision: instance.supervision,
                 plugin: plugin.clone(),
@@ -93,8 +93,8 @@ pub(super) fn describe(
     entries.into_iter().map(|(_, entry)| entry).collect()
 }
 
-fn order(instance: &Instance, table: &Table) -> Order {
-    Order {
+fn request(instance: &WrittenInstance, table: &Table) -> CreateRequest {
+    CreateRequest {
         instance: instance.name.text.clone(),
         config: instance.config.text.clone(),
         folder: table.folder().into(),
@@ -115,8 +115,9 @@ fn ask(
         builds.entry(draft.build.hash.clone()).or_default().push(draft);
     }
     for mut group in builds.into_values() {
-        let orders: Vec<Order> = group.iter().map(|draft| order(draft.instance, table)).collect();
-        match probe(loader, &group[0].build, catalog, &orders) {
+        let requests: Vec<CreateRequest> =
+            group.iter().map(|draft| request(draft.instance, table)).collect();
+        match probe(loader, &group[0].build, catalog, &requests) {
             Ok((about, answers)) => {
                 let about = Arc::new(about);
                 for (draft, answer) in group.into_iter().zip(answers) {
@@ -140,10 +141,10 @@ fn finish(draft: Draft, table: &Table, problems: &mut Vec<Problem>) -> Option<Ar
         Outcome::Known(spec) => return Some(spec),
         Outcome::Unasked | Outcome::Unloadable => return None,
     };
-    let order = Order { types: answer.found, ..order(instance, table) };
+    let request = CreateRequest { types: answer.found, ..request(instance, table) };
     match answer.description {
         Ok(description) => {
-            Some(Arc::new(Spec { build, about, run: instance.run, description, order }))
+            Some(Arc::new(Spec { build, about, run: instance.run, description, request }))
         }
         Err(refusals) => {
             let help = format!("`broker inspect {}` lists its settings", draft.plugin.text);
@@ -157,7 +158,7 @@ fn finish(draft: Draft, table: &Table, problems: &mut Vec<Problem>) -> Option<Ar
     }
 }
 
-fn check_definitions(entries: &[(&Instance, Entry)], problems: &mut Vec<Problem>) {
+fn check_definitions(entries: &[(&WrittenInstance, WiredInstance)], problems: &mut Vec<Problem>) {
     let mut comparer = Comparer::default();
     for (instance, entry) in entries {
         let ports = entry.spec.description.ports.iter();

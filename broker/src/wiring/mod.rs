@@ -1,8 +1,10 @@
 //! A table that has been checked against its plugins. Checking opens no socket or device.
+//! A wiring never changes: a command or an operation makes one, and every part may read it.
 
 mod endpoints;
 mod instances;
 mod routes;
+mod stop;
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -11,13 +13,14 @@ use std::sync::Arc;
 pub(crate) use endpoints::overlap;
 use robot_broker_host::{Description, Descriptor, MessageType, Port};
 use robot_broker_text::{Node, suggest};
+pub use stop::{Binding, Origin, StopWiring};
 
 use crate::error::refused;
 use crate::loader::{About, Build, Loader};
 use crate::router::Policy;
 use crate::table::{Placement, Problems, Supervision, Table};
 use crate::types::{Catalog, Schemas};
-use crate::worker::Order;
+use crate::worker::CreateRequest;
 use crate::{OWN_INSTANCE, Result, Text};
 
 /// As a route's `from`: every output.
@@ -29,16 +32,18 @@ pub struct Wiring {
     /// What it was made from.
     pub table: Arc<Table>,
     /// In the table's order.
-    pub instances: Vec<Entry>,
+    pub instances: Vec<WiredInstance>,
     /// In the table's order.
     pub routes: Vec<Route>,
+    /// What the stop binds.
+    pub stop: StopWiring,
     pub(crate) schemas: Schemas,
     index: HashMap<String, usize>,
 }
 
 /// An instance in a wiring.
 #[derive(Clone)]
-pub struct Entry {
+pub struct WiredInstance {
     /// What runs.
     pub spec: Arc<Spec>,
     /// How it is watched over.
@@ -61,7 +66,7 @@ pub struct Spec {
     pub run: Placement,
     /// What it declared.
     pub description: Description,
-    pub(crate) order: Order,
+    pub(crate) request: CreateRequest,
 }
 
 /// A port of an instance.
@@ -114,8 +119,10 @@ impl Wiring {
         let mut found = table.problems.clone();
         let instances = instances::describe(&table, &schemas, loader, choices, &mut found);
         let index = (0..).zip(&instances).map(|(at, e)| (e.name().to_owned(), at)).collect();
-        let mut wiring = Self { table, instances, routes: Vec::new(), schemas, index };
+        let (routes, stop) = Default::default();
+        let mut wiring = Self { table, instances, routes, stop, schemas, index };
         wiring.routes = routes::check(&wiring, &mut found);
+        wiring.stop = stop::check(&wiring, &mut found);
         endpoints::check(&wiring, &mut found);
         problems.add(&wiring.table.source, found);
         problems.into_result()?;
@@ -124,19 +131,19 @@ impl Wiring {
 
     /// The same table with nothing in it.
     pub(crate) fn emptied(&self) -> Self {
-        let (instances, routes, schemas, index) = Default::default();
-        Self { table: self.table.clone(), instances, routes, schemas, index }
+        let (instances, routes, stop, schemas, index) = Default::default();
+        Self { table: self.table.clone(), instances, routes, stop, schemas, index }
     }
 
     /// The instance called `name`.
-    pub fn get(&self, name: &str) -> Option<&Entry> {
+    pub fn get(&self, name: &str) -> Option<&WiredInstance> {
         self.index.get(name).map(|at| &self.instances[*at])
     }
 
     /// The same, or an error that suggests another name.
-    pub fn instance(&self, name: &str) -> Result<&Entry> {
+    pub fn instance(&self, name: &str) -> Result<&WiredInstance> {
         self.get(name).ok_or_else(|| {
-            let help = suggest(name, self.instances.iter().map(Entry::name));
+            let help = suggest(name, self.instances.iter().map(WiredInstance::name));
             refused!("unknown instance `{}`; {help}", Text(name))
         })
     }
@@ -151,7 +158,7 @@ impl Wiring {
 
     /// Every instance's outputs, and then the broker's own.
     pub fn outputs(&self) -> impl Iterator<Item = PortName> {
-        self.instances.iter().map(Entry::name).chain([OWN_INSTANCE]).flat_map(|instance| {
+        self.instances.iter().map(WiredInstance::name).chain([OWN_INSTANCE]).flat_map(|instance| {
             let outputs =
                 self.ports(instance).unwrap_or_default().iter().filter(|port| port.is_output());
             outputs.map(|port| PortName { instance: instance.into(), port: port.name.clone() })
@@ -184,20 +191,20 @@ fn add_types(catalog: &mut Catalog, description: &Description) -> bool {
     types.fold(false, |grew, found| catalog.add(&found.descriptor) | grew)
 }
 
-impl Entry {
+impl WiredInstance {
     /// Its name in the table.
     pub fn name(&self) -> &str {
-        &self.spec.order.instance
+        &self.spec.request.instance
     }
 }
 
 impl Spec {
     /// How it differs from `other`, in words. Comments and spacing in a config do not count.
     pub(crate) fn differences(&self, other: &Self) -> Vec<&'static str> {
-        let config = |spec: &Self| Node::root(&spec.order.config).canonical();
+        let config = |spec: &Self| Node::root(&spec.request.config).canonical();
         let same_config = config(self) == config(other);
         let same_build = self.build.hash == other.build.hash;
-        let same_ports = self.order.types == other.order.types
+        let same_ports = self.request.types == other.request.types
             && self.description.ports == other.description.ports;
         let aspects = [
             ("build", same_build && self.build.path == other.build.path),

@@ -4,9 +4,10 @@ use std::collections::HashSet;
 use std::sync::LazyLock;
 
 use robot_broker_abi as abi;
-use robot_broker_host::{MessageType, Port};
+use robot_broker_host::{MessageType, Port, StopRole};
 use robot_broker_messages::Typed;
 use robot_broker_messages::broker::{Health, Status};
+use robot_broker_messages::std_msgs::{Bool, Empty};
 use robot_broker_text::{Problem, suggest};
 
 use super::{PortName, Route, WILDCARD, Wiring};
@@ -15,14 +16,20 @@ use crate::router::{Policy, Queue};
 use crate::table::Located;
 use crate::types::Comparer;
 
-/// The broker's own outputs.
-pub(super) static OWN_PORTS: LazyLock<[Port; 2]> = LazyLock::new(|| {
-    fn output<T: Typed>(name: &str, flags: u32) -> Port {
+/// The broker's own ports.
+pub(super) static OWN_PORTS: LazyLock<[Port; 5]> = LazyLock::new(|| {
+    fn port<T: Typed>(name: &str, flags: u32, stop: Option<StopRole>) -> Port {
         let message_type = MessageType { name: T::NAME.into(), descriptor: T::DESCRIPTOR.into() };
-        let flags = abi::Port::OUTPUT | flags;
-        Port { name: name.into(), flags, message_type: Some(message_type), reply: None, stop: None }
+        Port { name: name.into(), flags, message_type: Some(message_type), reply: None, stop }
     }
-    [output::<Health>("health", abi::Port::RETAINED), output::<Status>("status", 0)]
+    let retained = abi::Port::OUTPUT | abi::Port::RETAINED;
+    [
+        port::<Health>("health", retained, None),
+        port::<Status>("status", abi::Port::OUTPUT, None),
+        port::<Empty>("stop", abi::Port::URGENT, Some(StopRole::StopInput)),
+        port::<Empty>("release", 0, Some(StopRole::ReleaseInput)),
+        port::<Bool>("stopped", retained, Some(StopRole::StoppedOutput)),
+    ]
 });
 
 type Resolved<'a> = (&'a Located, PortName, &'a Port);

@@ -21,19 +21,19 @@ pub const CHILD_COMMAND: &str = "__child";
 
 /// The first frame to a child. The library's private copy comes beside it.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Brief {
+pub(super) struct Instructions {
     pub parent: u32,
     /// The plugin's name, if it is linked in.
     pub linked: Option<String>,
     pub catalog: Catalog,
-    pub orders: Vec<Order>,
-    /// Whether to run the one order, as opposed to describing them all.
+    pub requests: Vec<CreateRequest>,
+    /// Whether to run the one request, as opposed to describing them all.
     pub run: bool,
 }
 
 /// An instance to create.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Order {
+pub(crate) struct CreateRequest {
     pub instance: String,
     pub config: String,
     pub folder: OsString,
@@ -42,9 +42,9 @@ pub(crate) struct Order {
     pub types: Vec<MessageType>,
 }
 
-/// What came of an [`Order`].
+/// What came of a [`CreateRequest`].
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Answer {
+pub(crate) struct Created {
     pub description: Result<Description, Vec<Problem>>,
     /// The types that it looked up, and whether any was unknown.
     pub found: Vec<MessageType>,
@@ -54,12 +54,12 @@ pub(crate) struct Answer {
 /// Creates an instance in this process.
 pub(crate) fn create(
     code: Code,
-    order: &Order,
+    request: &CreateRequest,
     catalog: &mut Catalog,
-) -> (Option<PluginHost>, Answer) {
+) -> (Option<PluginHost>, Created) {
     let (mut found, mut missed) = (Vec::<MessageType>::new(), false);
     let mut find_type = |name: &str| {
-        let given = order.types.iter().find(|known| known.name == name);
+        let given = request.types.iter().find(|known| known.name == name);
         let descriptor = given.map(|known| known.descriptor.clone()).or_else(|| catalog.find(name));
         missed |= descriptor.is_none();
         if found.iter().all(|known| known.name != name) {
@@ -68,14 +68,14 @@ pub(crate) fn create(
         descriptor
     };
     let created = code.create(Recipe {
-        instance: &order.instance,
-        config: &order.config,
-        folder: Path::new(&order.folder),
+        instance: &request.instance,
+        config: &request.config,
+        folder: Path::new(&request.folder),
         find_type: &mut find_type,
-        serial: order.serial,
+        serial: request.serial,
     });
-    let description = created.as_ref().map(|cell| cell.description().clone()).map_err(Vec::clone);
-    (created.ok(), Answer { description, found, missed })
+    let description = created.as_ref().map(|host| host.description().clone()).map_err(Vec::clone);
+    (created.ok(), Created { description, found, missed })
 }
 
 /// The life of a child, whose standard input is its link to the broker.
@@ -84,14 +84,14 @@ pub fn child_main() -> io::Result<()> {
     // The plugin, and programs that it starts, must not get at the link.
     let mut stream = Stream::new(UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?))?;
     rustix::stdio::dup2_stdin(std::fs::File::open("/dev/null")?)?;
-    let (mut brief, image) = stream.hear::<Brief>(None)?;
-    if Pid::as_raw(getppid()) as u32 != brief.parent {
+    let (mut instructions, image) = stream.hear::<Instructions>(None)?;
+    if Pid::as_raw(getppid()) as u32 != instructions.parent {
         return Ok(()); // The broker died before the death signal was set.
     }
     let _ = rustix::thread::set_name(c"broker-child"); // Only for `ps`.
     crate::system::outlast_stop_signals()?;
 
-    let code = match (image, &brief.linked) {
+    let code = match (image, &instructions.linked) {
         (Some(image), _) => Image(image).load(),
         (None, name) => Loader::new("broker".into(), Vec::new())
             .linked(name.as_deref().unwrap_or_default())
@@ -99,16 +99,18 @@ pub fn child_main() -> io::Result<()> {
             .ok_or_else(|| "it is not linked into the broker program".to_owned()),
     };
     let code =
-        code.and_then(|code| if brief.run { Ok(code) } else { check_layout(code).map(|()| code) });
+        code.and_then(
+            |code| if instructions.run { Ok(code) } else { check_layout(code).map(|()| code) },
+        );
     stream.tell(&code.clone().map(About::of), None, None)?;
     let Ok(code) = code else { return Ok(()) };
-    for order in &brief.orders {
-        let (cell, answer) = create(code, order, &mut brief.catalog);
+    for request in &instructions.requests {
+        let (host, answer) = create(code, request, &mut instructions.catalog);
         // A probe destroys the instance first, so that a crash there is found too.
-        let cell = cell.filter(|_| brief.run);
+        let host = host.filter(|_| instructions.run);
         stream.tell(&answer, None, None)?;
-        if let Some(cell) = cell {
-            Server::new(cell, Link::Stream(stream))?.run();
+        if let Some(host) = host {
+            Server::new(host, Link::Stream(stream))?.run();
             break;
         }
     }

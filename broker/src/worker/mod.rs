@@ -1,4 +1,5 @@
-//! Instances away from the main loop: on a thread, or in a child process, which also probes.
+//! The far side of a `Thread` or `Process` execution, and the probe that describes a build in a
+//! child. It owns those threads and processes. `execution` starts them, and `wiring` probes.
 
 mod child;
 mod process;
@@ -7,8 +8,8 @@ mod serve;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-pub(crate) use child::{Answer, Order, create};
 pub use child::{CHILD_COMMAND, child_main};
+pub(crate) use child::{CreateRequest, Created, create};
 pub(crate) use process::{Process, probe, start_process};
 use robot_broker_host::PluginHost;
 
@@ -31,12 +32,12 @@ pub(crate) enum Place {
 }
 
 impl Worker {
-    /// Gives `cell` a thread with a loop of its own.
-    pub fn start_thread(instance: &str, cell: PluginHost) -> Result<Self> {
+    /// Gives `host` a thread with a loop of its own.
+    pub fn start_thread(instance: &str, host: PluginHost) -> Result<Self> {
         let action = format!("start a thread for `{instance}`");
         let (main, own) = Channel::pair().during(&action)?;
-        let server = serve::Server::new(cell, Link::Channel(own)).during(&action)?;
-        let thread = std::thread::Builder::new().name(instance.to_owned()).spawn(|| server.run());
+        let server = serve::Server::new(host, Link::Channel(own)).during(&action)?;
+        let thread = crate::system::thread(instance).spawn(|| server.run());
         Ok(Self { link: Link::Channel(main), place: Place::Thread(thread.during(&action)?) })
     }
 

@@ -12,8 +12,8 @@ use crossbeam_channel::{Sender, bounded};
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process_group, waitid};
 use serde::de::DeserializeOwned;
 
-use super::child::Brief;
-use super::{Answer, CHILD_COMMAND, Order, Place, Worker};
+use super::child::Instructions;
+use super::{CHILD_COMMAND, CreateRequest, Created, Place, Worker};
 use crate::link::{Link, Stream};
 use crate::loader::{About, Build, Loader, Origin};
 use crate::types::Catalog;
@@ -45,7 +45,7 @@ impl Process {
     }
 
     /// How it ended, if it has.
-    pub fn fate(&self) -> Option<String> {
+    pub fn exit_reason(&self) -> Option<String> {
         let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
         let status = waitid(WaitId::Pid(Pid::from_child(&self.0)), options).ok()??;
         Some(match status.terminating_signal() {
@@ -63,10 +63,10 @@ impl Process {
     /// How it ended, if it does so within `patience`.
     pub fn wait(&mut self, patience: Duration) -> Option<String> {
         let deadline = Instant::now() + patience;
-        while self.fate().is_none() && Instant::now() < deadline {
+        while self.exit_reason().is_none() && Instant::now() < deadline {
             std::thread::sleep(Duration::from_micros(500));
         }
-        self.fate()
+        self.exit_reason()
     }
 }
 
@@ -99,18 +99,18 @@ fn spawn(command: Command) -> io::Result<Child> {
     child.recv().map_err(|_| no_thread())?
 }
 
-struct Talk {
+struct Handshake {
     process: Process,
     stream: Stream,
 }
 
-impl Talk {
+impl Handshake {
     /// Starts a child and has it load `build`. Errors, here and below, complete "cannot load X: ".
     fn begin(
         loader: &Loader,
         build: &Build,
         catalog: Catalog,
-        orders: Vec<Order>,
+        requests: Vec<CreateRequest>,
         run: bool,
     ) -> Result<(Self, About), String> {
         let (linked, image) = match &build.origin {
@@ -121,15 +121,16 @@ impl Talk {
             let (own, theirs) = UnixStream::pair()?;
             let mut command = Command::new(&loader.program);
             command.arg0("broker").arg(CHILD_COMMAND).stdin(OwnedFd::from(theirs));
-            command.args(orders.first().filter(|_| run).map(|order| &order.instance));
+            command.args(requests.first().filter(|_| run).map(|request| &request.instance));
             io::Result::Ok(Self { process: Process::spawn(command)?, stream: Stream::new(own)? })
         };
-        let mut talk = start().map_err(|error| format!("no child process starts: {error}"))?;
-        let brief = Brief { parent: std::process::id(), linked, catalog, orders, run };
-        let told = talk.stream.tell(&brief, image, Some(Instant::now() + PATIENCE));
-        told.map_err(|error| talk.explain(&error, "loading"))?;
-        let about = talk.hear::<Result<About, String>>("loading")??;
-        Ok((talk, about))
+        let mut handshake = start().map_err(|error| format!("no child process starts: {error}"))?;
+        let instructions =
+            Instructions { parent: std::process::id(), linked, catalog, requests, run };
+        let told = handshake.stream.tell(&instructions, image, Some(Instant::now() + PATIENCE));
+        told.map_err(|error| handshake.explain(&error, "loading"))?;
+        let about = handshake.hear::<Result<About, String>>("loading")??;
+        Ok((handshake, about))
     }
 
     fn hear<T: DeserializeOwned>(&mut self, doing: &str) -> Result<T, String> {
@@ -137,7 +138,7 @@ impl Talk {
         heard.map(|(record, _)| record).map_err(|error| self.explain(&error, doing))
     }
 
-    fn answer(&mut self, instance: &str) -> Result<Answer, String> {
+    fn answer(&mut self, instance: &str) -> Result<Created, String> {
         self.hear(&format!("reading the config of `{instance}`"))
     }
 
@@ -145,25 +146,26 @@ impl Talk {
         if error.kind() == io::ErrorKind::TimedOut {
             return format!("it hangs while {doing}: no answer in {} s", PATIENCE.as_secs());
         }
-        let fate = self.process.wait(Duration::from_secs(1));
-        format!("it {} while {doing}", fate.unwrap_or_else(|| format!("failed ({error})")))
+        let reason = self.process.wait(Duration::from_secs(1));
+        format!("it {} while {doing}", reason.unwrap_or_else(|| format!("failed ({error})")))
     }
 }
 
-/// Loads `build` in a short-lived child, checks its ABI, and describes `orders` there.
+/// Loads `build` in a short-lived child, checks its ABI, and describes `requests` there.
 pub(crate) fn probe(
     loader: &Loader,
     build: &Build,
     catalog: &Catalog,
-    orders: &[Order],
-) -> Result<(About, Vec<Answer>), String> {
+    requests: &[CreateRequest],
+) -> Result<(About, Vec<Created>), String> {
     if let Origin::Linked(code) = build.origin {
         let mut catalog = catalog.clone();
-        let answers = orders.iter().map(|order| super::create(code, order, &mut catalog).1);
+        let answers = requests.iter().map(|request| super::create(code, request, &mut catalog).1);
         return Ok((About::of(code), answers.collect()));
     }
-    let (mut talk, about) = Talk::begin(loader, build, catalog.clone(), orders.to_vec(), false)?;
-    let answers = orders.iter().map(|order| talk.answer(&order.instance));
+    let (mut handshake, about) =
+        Handshake::begin(loader, build, catalog.clone(), requests.to_vec(), false)?;
+    let answers = requests.iter().map(|request| handshake.answer(&request.instance));
     Ok((about, answers.collect::<Result<_, _>>()?))
 }
 
@@ -171,9 +173,13 @@ pub(crate) fn probe(
 pub(crate) fn start_process(
     loader: &Loader,
     build: &Build,
-    order: &Order,
-) -> Result<(Worker, Answer), String> {
-    let (mut talk, _) = Talk::begin(loader, build, Catalog::default(), vec![order.clone()], true)?;
-    let answer = talk.answer(&order.instance)?;
-    Ok((Worker { link: Link::Stream(talk.stream), place: Place::Process(talk.process) }, answer))
+    request: &CreateRequest,
+) -> Result<(Worker, Created), String> {
+    let (mut handshake, _) =
+        Handshake::begin(loader, build, Catalog::default(), vec![request.clone()], true)?;
+    let answer = handshake.answer(&request.instance)?;
+    Ok((
+        Worker { link: Link::Stream(handshake.stream), place: Place::Process(handshake.process) },
+        answer,
+    ))
 }

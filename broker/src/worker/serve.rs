@@ -1,7 +1,9 @@
 //! The loop of a `Thread` or `Process` instance.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::io;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
 use std::time::Duration;
 
 use robot_broker_abi::host_ext::Descriptors;
@@ -13,21 +15,26 @@ use robot_broker_host::{
 use crate::link::{Allowance, Down, Frame, Link, Up, Volume};
 
 const LINK: Owner = Owner(0);
-const CELL: Owner = Owner(1);
+const PLUGIN: Owner = Owner(1);
 /// After this long, the rest of a batch goes back to its routes, whose policies then apply to it.
 const BATCH_TIME: Duration = Duration::from_millis(1);
 /// The most messages between two looks at the clock.
 const MAX_STRIDE: usize = 16;
 /// A frame of this size is sent without waiting for the end of the turn.
 const FRAME_BYTES: usize = 128 << 10;
+const SPARE_FRAMES: usize = 2;
 
 pub(super) struct Server {
-    cell: PluginHost,
+    host: PluginHost,
     reactor: Reactor,
     uplink: Uplink,
+    /// Frames that have come and are not yet obeyed, and emptied ones.
+    unread: VecDeque<Frame>,
+    spare: Vec<Frame>,
+    descriptors: VecDeque<Arc<OwnedFd>>,
 }
 
-/// The outside, as a worker's cell sees it.
+/// The outside, as a worker's plugin host sees it.
 struct Uplink {
     link: Link,
     out: Frame,
@@ -43,7 +50,7 @@ struct Uplink {
 
 /// How far a batch has got.
 #[derive(Default)]
-struct Batch {
+struct Progress {
     began: Time,
     /// The latest look at the clock.
     now: Time,
@@ -53,11 +60,11 @@ struct Batch {
 }
 
 impl Server {
-    pub fn new(cell: PluginHost, link: Link) -> io::Result<Self> {
+    pub fn new(host: PluginHost, link: Link) -> io::Result<Self> {
         let mut reactor = Reactor::new(Clock::System)?;
         reactor.watch(&link, LINK, 0, 0, Descriptors::READABLE)?;
         reactor.again(LINK, 0);
-        let ports = cell.description().ports.len();
+        let ports = host.description().ports.len();
         let uplink = Uplink {
             link,
             out: Frame::default(),
@@ -68,29 +75,32 @@ impl Server {
             paused: vec![false; ports],
             sources: HashMap::new(),
         };
-        Ok(Self { cell, reactor, uplink })
+        let (unread, spare, descriptors) = Default::default();
+        Ok(Self { host, reactor, uplink, unread, spare, descriptors })
     }
 
-    /// Serves until the link ends, which is how the main loop dismisses a worker.
+    /// Serves until the link ends, which is how the main loop ends a worker.
     pub fn run(mut self) {
-        let (mut wakeups, mut frame) = (Vec::new(), Frame::default());
-        while !self.uplink.broken && self.turn(&mut wakeups, &mut frame).is_ok() {}
-        self.cell.detach(&mut self.reactor, CELL);
+        let mut wakeups = Vec::new();
+        while !self.uplink.broken && self.turn(&mut wakeups).is_ok() {}
+        self.host.detach(&mut self.reactor, PLUGIN);
     }
 
-    fn turn(&mut self, wakeups: &mut Vec<(Owner, Wakeup)>, frame: &mut Frame) -> io::Result<()> {
+    fn turn(&mut self, wakeups: &mut Vec<(Owner, Wakeup)>) -> io::Result<()> {
         let began = self.reactor.wait(None, wakeups)?;
+        // The link may tell of the stop, which the plugin must know before it does anything else.
+        if let Some(link) = wakeups.iter().position(|(owner, _)| *owner == LINK) {
+            wakeups[..=link].rotate_right(1);
+        }
         for (owner, wakeup) in wakeups.drain(..) {
             match (owner, wakeup) {
                 (LINK, Wakeup::Ready { flags, .. }) => {
                     self.uplink.link.ready(flags);
-                    while self.uplink.link.receive(frame)? {
-                        self.obey(frame)?;
-                    }
+                    self.read_link()?;
                 }
                 _ => {
                     let now = self.reactor.clock().now();
-                    self.with_cell(now, |cell, env| cell.wake(env, wakeup));
+                    self.with_host(now, |host, env| host.wake(env, wakeup));
                 }
             }
         }
@@ -104,9 +114,37 @@ impl Server {
         Ok(())
     }
 
-    fn obey(&mut self, frame: &mut Frame) -> io::Result<()> {
+    /// Reads ahead before it obeys each frame, so that the stop overtakes a batch. There is never
+    /// more than one batch to read.
+    fn read_link(&mut self) -> io::Result<()> {
+        loop {
+            let received = self.receive_all();
+            let Some(mut frame) = self.unread.pop_front() else { return received };
+            let overtaken = (self.unread.iter())
+                .any(|later| matches!(Frame::read(&later.bytes, &mut 0), Ok(Down::Overtake)));
+            self.obey(&mut frame, overtaken)?;
+            if self.spare.len() < SPARE_FRAMES {
+                self.spare.push(frame);
+            }
+        }
+    }
+
+    fn receive_all(&mut self) -> io::Result<()> {
+        loop {
+            let mut frame = self.spare.pop().unwrap_or_default();
+            if !self.uplink.link.receive(&mut frame)? {
+                self.spare.push(frame);
+                return Ok(());
+            }
+            self.unread.push_back(frame);
+        }
+    }
+
+    fn obey(&mut self, frame: &mut Frame, overtaken: bool) -> io::Result<()> {
+        // A descriptor may come with an earlier frame than the one that names it.
+        self.descriptors.append(&mut frame.fds);
         let (now, mut at) = (self.reactor.clock().now(), 0);
-        let mut batch = Batch { began: now, now, ..Batch::default() };
+        let mut batch = Progress { began: now, now, over: overtaken, ..Progress::default() };
         while at < frame.bytes.len() {
             match Frame::read(&frame.bytes, &mut at)? {
                 Down::Messages { count, max_age } => {
@@ -119,21 +157,23 @@ impl Server {
                     }
                 }
                 Down::EndOfBatch => {
-                    self.with_cell(batch.now, PluginHost::flush);
+                    self.with_host(batch.now, PluginHost::flush);
                     self.uplink.out.push(&Up::Handled { count: batch.handled, fatal: batch.fatal });
                 }
                 Down::Source(key, source) => drop(self.uplink.sources.insert(key, *source)),
                 Down::Allow(port, allowance) => {
                     self.uplink.allowed[port as usize] = allowance;
-                    self.with_cell(batch.now, |cell, env| cell.command(env, Command::Room(port)));
+                    self.with_host(batch.now, |host, env| host.command(env, Command::Room(port)));
                 }
                 Down::Command(mut command) => {
                     if let Command::Start(inheritance) = &mut *command {
+                        Frame::attach_state(&mut self.descriptors, &mut inheritance.snapshot)?;
                         let mut named = inheritance.descriptors.iter_mut();
-                        named.try_for_each(|named| Frame::attach(&mut frame.fds, named))?;
+                        named.try_for_each(|named| Frame::attach(&mut self.descriptors, named))?;
                     }
-                    self.with_cell(batch.now, |cell, env| cell.command(env, *command));
+                    self.with_host(batch.now, |host, env| host.command(env, *command));
                 }
+                Down::Overtake => {}
                 Down::Ping => self.uplink.out.push(&Up::Pong),
             }
         }
@@ -141,26 +181,26 @@ impl Server {
     }
 
     #[inline]
-    fn deliver(&mut self, batch: &mut Batch, message: &Delivery, max_age: Option<Duration>) {
+    fn deliver(&mut self, batch: &mut Progress, message: &Delivery, max_age: Option<Duration>) {
         let due = batch.handled < MAX_STRIDE || batch.handled.is_multiple_of(MAX_STRIDE);
         if batch.handled > 0 && (due || max_age.is_some()) {
             batch.now = self.reactor.clock().now();
             batch.over = batch.now - batch.began > BATCH_TIME;
         }
-        batch.over |= !self.cell.is_active()
+        batch.over |= !self.host.is_active()
             || self.uplink.paused[message.port as usize]
             || max_age.is_some_and(|age| batch.now - message.time > age);
         if !batch.over {
-            batch.fatal = !self.with_cell(batch.now, |cell, env| cell.deliver(env, message));
+            batch.fatal = !self.with_host(batch.now, |host, env| host.deliver(env, message));
             batch.handled += usize::from(!batch.fatal);
             batch.over = batch.fatal;
         }
     }
 
     #[inline]
-    fn with_cell<R>(&mut self, now: Time, call: impl FnOnce(&mut PluginHost, &mut Env) -> R) -> R {
-        let Self { cell, reactor, uplink } = self;
-        call(cell, &mut Env { reactor, owner: CELL, outside: uplink, now })
+    fn with_host<R>(&mut self, now: Time, call: impl FnOnce(&mut PluginHost, &mut Env) -> R) -> R {
+        let Self { host, reactor, uplink, .. } = self;
+        call(host, &mut Env { reactor, owner: PLUGIN, outside: uplink, now })
     }
 }
 

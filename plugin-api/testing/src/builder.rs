@@ -70,7 +70,7 @@ impl Builder {
 
     /// Starts the instance from this checkpoint.
     pub fn checkpoint(self, version: u32, bytes: &[u8]) -> Self {
-        Self { checkpoint: Some(State { version, bytes: bytes.to_vec() }), live: false, ..self }
+        Self { checkpoint: Some(State::new(version, bytes)), live: false, ..self }
     }
 
     /// Starts the instance from this state, as if an earlier build had just saved it for a swap.

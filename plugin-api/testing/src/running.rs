@@ -74,7 +74,7 @@ impl TestHost {
 
     /// The version and bytes of the latest checkpoint. The state saved at a swap counts as one.
     pub fn checkpoint(&self) -> Option<(u32, &[u8])> {
-        self.world.checkpoint.as_ref().map(|state| (state.version, &*state.bytes))
+        self.world.checkpoint.as_ref().map(|state| (state.version, state.bytes()))
     }
 
     /// Where its first listener is bound, which is how to learn the port after asking for port 0.

@@ -71,7 +71,7 @@ impl Outside for World {
     }
 
     fn checkpoint(&mut self, version: u32, bytes: &[u8]) {
-        self.checkpoint = Some(State { version, bytes: bytes.to_vec() });
+        self.checkpoint = Some(State::new(version, bytes));
     }
 
     fn source(&self, _: u32) -> Option<&Source> {

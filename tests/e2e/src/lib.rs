@@ -3,7 +3,9 @@
 //! [`Robot`] is the real program, driven through its command line and control socket.
 //! [`Simulation`] is the broker library on a virtual clock. Both speak JSON, and panic on failure.
 
+mod firmware;
 mod folder;
+mod phone;
 mod programs;
 mod robot;
 mod simulation;
@@ -11,7 +13,9 @@ mod simulation;
 use std::net::{SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
+pub use firmware::{Firmware, Obeyed};
 pub use folder::Folder;
+pub use phone::Phone;
 pub use programs::{library, programs, repository};
 pub use robot::{Echo, Robot};
 pub use robot_broker::status::Status;
@@ -32,6 +36,21 @@ pub fn until<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
         assert!(Instant::now() < deadline, "gave up waiting until {what}");
         std::thread::sleep(Duration::from_millis(2));
     }
+}
+
+/// Sends a signal to a child of the broker.
+#[track_caller]
+pub fn signal(pid: Option<u32>, signal: rustix::process::Signal) {
+    let pid = rustix::process::Pid::from_raw(pid.expect("the instance is down") as i32);
+    rustix::process::kill_process(pid.unwrap(), signal).unwrap();
+}
+
+/// The seeds of a test that acts at random: those in `SEED`, as `n` or `n..m`, or else `usual`.
+pub fn seeds(usual: &str) -> impl Iterator<Item = u64> {
+    let seeds = std::env::var("SEED").unwrap_or(usual.into());
+    let (first, last) = seeds.split_once("..").unwrap_or((&seeds, &seeds));
+    // The line is shown if the test fails.
+    (first.parse().unwrap()..=last.parse().unwrap()).inspect(|seed| println!("SEED={seed}"))
 }
 
 /// A socket on a free loopback port, whose reads give up after [`PATIENCE`].

@@ -1,5 +1,7 @@
 use std::fs::{self, File};
+use std::io::Write;
 use std::net::SocketAddr;
+use std::os::unix::net::UnixStream;
 use std::process::{Child, Command, ExitStatus};
 
 use robot_broker::control::{Client, Published, Request};
@@ -83,6 +85,38 @@ impl Robot {
     pub fn publish(&self, port: &str, message: Value) {
         let request = Request::Pub { port: port.into(), message, message_type: None };
         self.client().ask::<Value>(&request).unwrap();
+    }
+
+    /// As `broker stop`.
+    #[track_caller]
+    pub fn latch(&self, reason: &str) {
+        self.client().ask::<Value>(&Request::Stop { reason: reason.into() }).unwrap();
+    }
+
+    /// As `broker release`.
+    #[track_caller]
+    pub fn release(&self) {
+        self.client().ask::<Value>(&Request::Release).unwrap();
+    }
+
+    /// Writes a request, and leaves its answer unread.
+    pub fn post(&self, request: Value) -> UnixStream {
+        let mut stream = UnixStream::connect(self.path("control.sock")).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.write_all(format!("{request}\n").as_bytes()).unwrap();
+        stream
+    }
+
+    /// Stops all its threads, as Ctrl-Z does, until it is sent `SIGCONT`.
+    pub fn freeze(&self) {
+        self.signal(Signal::STOP);
+        until("the broker is frozen", || {
+            let mut threads = fs::read_dir(format!("/proc/{}/task", self.pid())).unwrap();
+            let stat = |thread: fs::DirEntry| fs::read_to_string(thread.path().join("stat"));
+            threads
+                .all(|thread| stat(thread.unwrap()).is_ok_and(|stat| stat.contains(") T ")))
+                .then_some(())
+        });
     }
 
     /// As `broker call`.

@@ -110,7 +110,7 @@ impl Simulation {
         let mut messages = Vec::new();
         loop {
             self.broker.flush_subscriptions();
-            let Ok(batch) = tap.0.batches.try_recv() else { return messages };
+            let Ok(batch) = tap.0.messages.try_recv() else { return messages };
             assert_eq!(batch.dropped, 0, "take messages more often");
             messages.extend(batch.iter().map(|(message, payload)| {
                 let of = &message.source.message_type;

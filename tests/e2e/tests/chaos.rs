@@ -150,11 +150,7 @@ impl World {
 
 #[test]
 fn counts_add_up_order_is_kept_and_a_stop_holds() {
-    let seeds = std::env::var("SEED").unwrap_or("1..3".into());
-    let (first, last) = seeds.split_once("..").unwrap_or((&seeds, &seeds));
-    for seed in first.parse().unwrap()..=last.parse().unwrap() {
-        // Shown if the test fails.
-        println!("SEED={seed}");
+    for seed in e2e::seeds("1..3") {
         let mut world = World::new(seed);
         for _ in 0..STEPS {
             world.step();

@@ -229,7 +229,7 @@ fn the_emergency_stop_holds_against_the_phone_through_every_change() {
 fn a_shutdown_sends_zero() {
     let (mut drive, _phone) = Drive::under_way();
     let frames = drive.robot.tap("can.base_tx");
-    drive.robot.broker.stop_instances().unwrap();
+    drive.robot.broker.end_instances().unwrap();
     assert_eq!(drive.robot.take(&frames).pop().unwrap()["content"], "");
     assert_eq!(drive.truth("linear"), 0.0);
 }

@@ -1,17 +1,13 @@
 //! What a failing plugin takes with it, and how it comes back.
 
-use e2e::{Robot, Simulation, assert_says, json, udp_socket, until};
-use rustix::process::{Pid, Signal, kill_process};
+use e2e::{Robot, Simulation, assert_says, json, signal, udp_socket, until};
+use rustix::process::Signal;
 
 fn table(settings: &str) -> String {
     format!(
         r#"(plugins: {{"it": (plugin: "lab", {settings}), "other": (plugin: "lab")}},
             routes: [(from: "it.out", to: "other.in")])"#
     )
-}
-
-fn signal(pid: Option<u32>, signal: Signal) {
-    kill_process(Pid::from_raw(pid.unwrap() as i32).unwrap(), signal).unwrap();
 }
 
 #[test]
@@ -201,4 +197,20 @@ fn a_child_never_outlives_its_broker() {
         let stat = std::fs::read_to_string(format!("/proc/{}/stat", child.unwrap()));
         stat.ok().is_none_or(|stat| stat.contains(") Z ")).then_some(())
     });
+}
+
+#[test]
+fn a_stall_of_the_broker_counts_against_no_child() {
+    let robot = Robot::start(
+        r#"(plugins: {"slow": (plugin: "lab"), "idle": (plugin: "lab", run: Process, hang_ms: 1000)})"#,
+    );
+    for _ in 0..3 {
+        robot.publish("slow.order", json!({"text": "sleep", "n": 1200}));
+    }
+    robot.call("slow.ask", json!({}));
+    robot.signal(Signal::STOP);
+    std::thread::sleep(std::time::Duration::from_millis(1600));
+    robot.signal(Signal::CONT);
+    robot.call("idle.ask", json!({"n": 600}));
+    assert_eq!(robot.status().plugins[1].last_fault, "");
 }

@@ -125,7 +125,7 @@ fn last_words_do_not_wait_for_a_change_that_is_under_way() {
         robot.broker.wiring().get("slow").is_none().then_some(())
     });
     let asked = robot.now();
-    robot.broker.stop_instances().unwrap();
+    robot.broker.end_instances().unwrap();
     let words = robot.take_timed(&out);
     assert!(matches!(&words[..], [(time, note)] if *time == asked && note["text"] == "last words"));
     assert!(robot.now() > asked && reload.join().unwrap().is_ok());
@@ -144,7 +144,7 @@ fn a_shutdown_waits_for_an_instance_that_a_reload_is_still_destroying() {
         robot.broker.turn(Some(Duration::ZERO)).unwrap();
         robot.broker.wiring().get("slow").is_none().then_some(())
     });
-    robot.broker.stop_instances().unwrap();
+    robot.broker.end_instances().unwrap();
     until("the reload is answered", || reload.is_finished().then_some(()));
     reload.join().unwrap().unwrap();
 }

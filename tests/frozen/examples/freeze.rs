@@ -26,7 +26,7 @@ fn keep_state(robot: &mut Simulation, release: &Path, instance: &str) {
     for kind in ["checkpoint", "saved"] {
         let hidden = kind == "saved" && TWO_FORMATS.contains(&&*plugin);
         if let Some(state) = robot.broker.checkpoint(instance).filter(|_| !hidden) {
-            write(release.join(format!("state/{plugin}.{kind}.{}", state.version)), &state.bytes);
+            write(release.join(format!("state/{plugin}.{kind}.{}", state.version)), state.bytes());
         }
         robot.swap(instance, e2e::library(&plugin)).unwrap();
     }
@@ -90,7 +90,7 @@ fn main() {
         status = status.replace(folder.to_str().unwrap(), "/robot/");
     }
     write(release.join("status.json"), status);
-    robot.broker.stop_instances().unwrap();
+    robot.broker.end_instances().unwrap();
     for file in ["blackboard.redb", "recording.mcap"] {
         write(release.join(file), fs::read(robot.folder.path(file)).unwrap());
     }

@@ -58,6 +58,8 @@ struct Lab {
     tick: Output<Note>,
     news: Output<Note>,
     custom: Option<(Input, Output)>,
+    /// With `custom`, an input that takes any type and does nothing.
+    any: Option<Input>,
     tick_timer: Timer,
     answer_timer: Timer,
     flood_timer: Timer,
@@ -106,7 +108,9 @@ impl Lab {
             "pause" | "resume" => {
                 self.memory.paused = order.text == "pause";
                 cx.set_paused(self.inputs[0], self.memory.paused);
+                self.any.into_iter().for_each(|any| cx.set_paused(any, self.memory.paused));
             }
+            "latch" => cx.latch("told to latch"),
             "checkpoint" => cx.checkpoint(self.version(), &self.memory),
             "flood" => {
                 self.memory.flood = (0, order.n);
@@ -150,9 +154,10 @@ impl Plugin for Lab {
             }
             _ => {}
         }
+        let mut any = None;
         let custom = config.custom.as_ref().map(|name| {
             let found = setup.find_type(name).ok_or(format!("unknown type `{name}`"))?;
-            setup.port("any").raw_input(&MessageType::ANY);
+            any = Some(setup.port("any").raw_input(&MessageType::ANY));
             Ok::<_, String>((
                 setup.port("custom_in").raw_input(&found),
                 setup.port("custom_out").raw_output(&found),
@@ -174,6 +179,7 @@ impl Plugin for Lab {
             tick: setup.output("tick"),
             news: setup.port("news").retained().output(),
             custom: custom.transpose()?,
+            any,
             tick_timer: setup.timer("tick"),
             answer_timer: setup.timer("answer"),
             flood_timer: setup.timer("flood"),
@@ -287,6 +293,14 @@ impl Plugin for Lab {
     fn on_peers(&mut self, cx: &mut Context, port: Port, peers: Peers) -> Result {
         if port == self.inputs[0] {
             cx.publish(self.news, &self.note(peers.failed, "failed peers"));
+        }
+        Ok(())
+    }
+
+    fn on_abandoned(&mut self, cx: &mut Context) -> Result {
+        if self.memory.question.take_if(|call| cx.is_abandoned(*call)).is_some() {
+            cx.cancel(self.answer_timer);
+            cx.publish(self.news, &self.note(0, "abandoned"));
         }
         Ok(())
     }

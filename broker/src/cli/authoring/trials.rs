@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 use robot_broker_host::State;
 
 use super::subject::INSTANCE;
+use crate::change::Inherit;
 use crate::cli::Globals;
 use crate::error::refused;
-use crate::runtime::Inherit;
 use crate::{Broker, Clock, Result, Wiring};
 
 type Trial = fn(&Wiring, &Globals) -> Result;
@@ -35,7 +35,7 @@ fn with_broker(
     let mut broker = Broker::start(wiring.clone(), globals.loader(), Clock::System)?;
     let worked = work(&mut broker).and_then(|()| broker.advance(MOMENT));
     let sound = broker.latest_fault().is_none();
-    broker.stop_instances()?;
+    broker.end_instances()?;
     match broker.latest_fault() {
         Some(fault) if sound => Err(refused!("it failed while stopping: {fault}")),
         Some(fault) => Err(refused!("it failed: {fault}")),
@@ -86,7 +86,7 @@ fn swaps(wiring: &Wiring, globals: &Globals) -> Result {
 fn damaged_state(wiring: &Wiring, globals: &Globals) -> Result {
     with_broker(wiring, globals, |broker| {
         for (version, bytes) in [(1, vec![]), (1, vec![0xff; 3]), (u32::MAX, vec![0; 64])] {
-            match swap(broker, Inherit::Given(Some(State { version, bytes }))) {
+            match swap(broker, Inherit::Given(Some(State::new(version, &bytes)))) {
                 Ok(()) | Err(crate::Error::State { .. }) => broker.advance(MOMENT)?,
                 Err(error) => {
                     return Err(refused!("it must refuse such a state with an error, but {error}"));

@@ -2,4 +2,5 @@
 
 pub(super) mod messages;
 pub(super) mod status;
+pub(super) mod stop;
 pub(super) mod top;

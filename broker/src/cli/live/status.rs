@@ -25,7 +25,19 @@ impl Status {
         }
         let status: status::Status = client.ask(&Request::Status)?;
         let (table, seconds) = (Text(&status.table), status.uptime_ns / 1_000_000_000);
-        say(format_args!("{table}, up {seconds} s, pid {}\n", status.pid))?;
+        say(format_args!("{table}, up {seconds} s, pid {}", status.pid))?;
+        let stop = &status.stop;
+        if stop.latched {
+            say(format_args!(
+                "{}; `broker release` lets it move again",
+                super::stop::describe(stop)
+            ))?;
+        }
+        say(if stop.warning.is_empty() {
+            String::new()
+        } else {
+            format!("{}\n", Text(&stop.warning))
+        })?;
         let instances = status.plugins.iter().map(|plugin| {
             [
                 plugin.name.clone(),

@@ -11,6 +11,7 @@ use ratatui::widgets::{Paragraph, Row, Table};
 use ratatui::{DefaultTerminal, Frame};
 
 use super::status::{counters, notes};
+use super::stop::describe;
 use crate::cli::Globals;
 use crate::control::Request;
 use crate::error::{During, refused};
@@ -95,7 +96,9 @@ impl View {
             Some(trouble) => Line::from(trouble.as_str()).red().bold(),
             None => Line::from(format!("up {seconds} s · ↑↓ scroll · q quits · {table}")),
         };
-        frame.render_widget(heading, title);
+        let latch = Some(&self.now.stop).filter(|stop| stop.latched);
+        let latch = latch.map(|stop| Line::from(describe(stop)).red().bold().reversed());
+        frame.render_widget(Paragraph::new(vec![heading, latch.unwrap_or_default()]), title);
         frame.render_widget(
             self.columns(
                 ["INSTANCE", "STATE", "RUN", "BUSY", "LONGEST", "SWAPS", "RESTARTS", "COUNTERS"],

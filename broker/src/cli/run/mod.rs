@@ -3,7 +3,7 @@
 mod service;
 mod tuning;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::Args;
@@ -16,11 +16,11 @@ use super::{Globals, logging};
 use crate::control::{self, Socket};
 use crate::error::{During, refused};
 use crate::loader::short;
-use crate::operator::Watcher;
-use crate::{Broker, Clock, Handle, Reload, Result, Table, Text, Wiring};
+use crate::runtime::Watcher;
+use crate::{Broker, Clock, Handle, Options, Reload, Result, Table, Text, Wiring};
 
 /// How long a shutdown may take before the process just ends.
-const STOP_PATIENCE: Duration = Duration::from_secs(20);
+const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(20);
 const LISTED_INSTANCES: usize = 50;
 
 #[derive(Args)]
@@ -31,6 +31,9 @@ pub(crate) struct Run {
     /// Reload when the table is saved, and swap when a library is rebuilt
     #[arg(long)]
     watch: bool,
+    /// Keep the latch of the stop in this folder [default: beside the control socket]
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<PathBuf>,
     #[command(flatten)]
     tuning: Tuning,
 }
@@ -45,7 +48,8 @@ impl Run {
         let watcher = self.watch.then(|| Watcher::new(&wiring));
         let socket = Socket::claim(&globals.control_path())?;
         self.tuning.check()?;
-        let broker = Broker::start(wiring, loader, Clock::System)?;
+        let latch_file = Some(latch_file(self.state_dir.as_deref(), &globals.control_path())?);
+        let broker = Broker::start_with(wiring, loader, Clock::System, Options { latch_file })?;
         let serve = || {
             let handle = broker.handle();
             spawn("signals", &handle, |handle| obey(signals, handle))?;
@@ -70,9 +74,21 @@ impl Run {
     }
 }
 
+/// A folder that cannot keep the latch is refused now, not at the first stop.
+fn latch_file(state_dir: Option<&Path>, control: &Path) -> Result<PathBuf> {
+    let Some(folder) = state_dir else {
+        return std::path::absolute(control.with_added_extension("latch"))
+            .during("find the current folder");
+    };
+    let action = format!("keep the latch in {}", Text(folder.display()));
+    std::fs::create_dir_all(folder).during(&action)?;
+    rustix::fs::access(folder, rustix::fs::Access::WRITE_OK).during(&action)?;
+    std::path::absolute(folder.join("latch")).during(&action)
+}
+
 fn spawn(name: &str, handle: &Handle, work: impl FnOnce(&Handle) + Send + 'static) -> Result {
     let handle = handle.clone();
-    let thread = std::thread::Builder::new().name(name.into()).spawn(move || work(&handle));
+    let thread = crate::system::thread(name).spawn(move || work(&handle));
     thread.map(drop).during("start a thread")
 }
 
@@ -93,7 +109,7 @@ fn obey(mut signals: Signals, handle: &Handle) {
     // One reload may wait behind another; a third would read the same file.
     let (reloads, wanted) = crossbeam_channel::bounded(1);
     let mut reloader = Some(wanted);
-    let mut stopping = false;
+    let mut shutting_down = false;
     for signal in signals.forever() {
         let started = match signal {
             SIGHUP => {
@@ -105,10 +121,10 @@ fn obey(mut signals: Signals, handle: &Handle) {
                     })
                 })
             }
-            _ if std::mem::replace(&mut stopping, true) => Ok(()),
+            _ if std::mem::replace(&mut shutting_down, true) => Ok(()),
             _ => {
                 tracing::info!("stopping");
-                handle.stop();
+                handle.shut_down();
                 service::notify(NotifyState::Stopping);
                 spawn("deadline", handle, give_up)
             }
@@ -126,7 +142,9 @@ fn give_up(handle: &Handle) {
         std::thread::sleep(Duration::from_secs(1));
         match handle.ask(|_| ()) {
             Err(error @ crate::Error::Refused(_)) => break error,
-            _ if began.elapsed() > STOP_PATIENCE => break refused!("the shutdown takes too long"),
+            _ if began.elapsed() > SHUTDOWN_PATIENCE => {
+                break refused!("the shutdown takes too long");
+            }
             _ => {}
         }
     };

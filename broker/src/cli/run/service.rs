@@ -21,7 +21,7 @@ pub(crate) fn watchdog() -> Option<impl FnOnce(&Handle) + Send> {
         loop {
             match handle.ask(|_| ()) {
                 Ok(()) => notify(NotifyState::Watchdog),
-                Err(Error::Stopping) => return,
+                Err(Error::ShuttingDown) => return,
                 Err(error) => tracing::error!("{error}"),
             }
             std::thread::sleep(period);

@@ -16,16 +16,18 @@ mod outside;
 mod plugin_host;
 mod reactor;
 mod settings;
+mod state;
 
 pub use clock::{Clock, Time};
 pub use describe::{Code, Recipe};
 pub use description::{Description, Endpoint, MessageType, Port, StopRole, is_name};
 pub use lifecycle::{
-    AbandonedCalls, Command, Descriptor, Health, Inheritance, Peers, Report, Snapshot, State,
-    StopMessage, Timer,
+    AbandonedCalls, Command, Descriptor, Health, Inheritance, Peers, Report, Snapshot, StopMessage,
+    Timer,
 };
 pub use listen::{Bound, bind};
 pub use outside::{Delivery, Outside, Source};
 pub use plugin_host::calls::MAX_TEXT_CHARS;
 pub use plugin_host::{Env, MAX_DESCRIPTORS, PluginHost};
 pub use reactor::{Owner, Reactor, Wakeup};
+pub use state::{State, memory_file};

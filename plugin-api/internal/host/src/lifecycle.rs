@@ -1,4 +1,4 @@
-//! What a supervisor and a [`PluginHost`](crate::PluginHost) say to each other, directly or over a link.
+//! What an execution and its [`PluginHost`](crate::PluginHost) say to each other, directly or over a link.
 
 use std::collections::VecDeque;
 use std::ops::RangeInclusive;
@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Time;
+use crate::{State, Time};
 
 /// What a plugin host is to do.
 #[derive(Debug, Serialize, Deserialize)]
@@ -95,16 +95,6 @@ pub struct Snapshot {
     pub last_empty: Vec<(String, Time)>,
     /// Its latest call id. A successor counts on from there, so that they stay one caller.
     pub last_call: Option<u64>,
-}
-
-/// A plugin's versioned bytes.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct State {
-    /// The plugin's format version.
-    pub version: u32,
-    /// The bytes.
-    #[serde(with = "serde_bytes")]
-    pub bytes: Vec<u8>,
 }
 
 /// What a motion input gets at the stop.

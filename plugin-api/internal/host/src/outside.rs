@@ -7,7 +7,7 @@ use crate::{MessageType, Report, Time};
 /// The plugin host has checked every index, and that each port has the right direction.
 pub trait Outside {
     /// Takes a message, or returns false because a `Backpressure` route is full. After false, the
-    /// cell must get [`Command::Room`](crate::Command::Room) once there may be room.
+    /// plugin host must get [`Command::Room`](crate::Command::Room) once there may be room.
     fn publish(&mut self, port: u32, time: Time, call: u64, payload: &[u8]) -> bool;
     /// Takes a message for which room was promised earlier.
     fn publish_promised(&mut self, port: u32, time: Time, call: u64, payload: &[u8]);

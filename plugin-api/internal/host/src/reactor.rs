@@ -22,6 +22,9 @@ const EVENTS_PER_TURN: usize = 256;
 /// A wait that took this long has slept, so at some time in it nothing was ready.
 const SLEEP: Duration = Duration::from_millis(1);
 
+/// What a turn takes beyond this, or a wait beyond its deadline, is a stall.
+const PROMPT: Duration = Duration::from_millis(10);
+
 /// Whom a [`Wakeup`] is for. Keep the numbers small: they index a vector.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Owner(pub u32);
@@ -58,6 +61,8 @@ pub struct Reactor {
     looked_at: Time,
     /// What the last wait reported became ready after this time.
     last_empty: Time,
+    /// For how long in all the loop has been stalled.
+    stalled: Duration,
     deadlines: BTreeSet<(Time, Owner)>,
     scheduled: Vec<Option<Time>>,
     posted: Vec<(Owner, Wakeup)>,
@@ -76,11 +81,12 @@ impl Reactor {
             clock,
             alarm,
             armed: None,
-            woken: Time(0),
+            woken: now,
             looks_before: 0,
             looks: 0,
             looked_at: now,
             last_empty: now,
+            stalled: Duration::ZERO,
             deadlines: BTreeSet::new(),
             scheduled: Vec::new(),
             posted: Vec::new(),
@@ -154,6 +160,18 @@ impl Reactor {
         self.looks_before <= then
     }
 
+    /// The *running time* at the start of this turn. It stands still while the loop is stalled or
+    /// its process is frozen, so a limit on it counts such time against no one.
+    #[inline]
+    pub fn running_time(&self) -> Time {
+        Time(self.woken.0 - self.stalled.as_nanos() as u64)
+    }
+
+    /// Wakes `owner` when the running time may have reached `time`. After a stall it has not.
+    pub fn schedule_running(&mut self, owner: Owner, time: Time) {
+        self.schedule(owner, time + self.stalled);
+    }
+
     /// Moves a virtual clock on to `time`, as if the loop had slept with nothing ready.
     pub fn sleep_until(&mut self, time: Time) {
         self.clock.advance_to(time);
@@ -202,6 +220,9 @@ impl Reactor {
         }
         wakeups.append(&mut self.posted);
         let now = self.clock.now();
+        if now - self.woken > PROMPT {
+            self.note_stall(began, now, interrupted || patience == Some(Duration::ZERO));
+        }
         (self.woken, self.looks_before, self.last_empty) = (now, self.looks, self.looked_at);
         if !interrupted && count < EVENTS_PER_TURN {
             if patience != Some(Duration::ZERO) && now > began + SLEEP {
@@ -216,6 +237,13 @@ impl Reactor {
             wakeups.push((owner, Wakeup::Deadline));
         }
         Ok(now)
+    }
+
+    /// The last turn ended at `began`, and the wait after it at `now`.
+    fn note_stall(&mut self, began: Time, now: Time, was_no_sleep: bool) {
+        let due = if was_no_sleep { Some(began) } else { self.next_deadline() };
+        let overslept = due.map_or(Duration::ZERO, |due| now - due.max(began));
+        self.stalled += (began - self.woken + overslept).saturating_sub(PROMPT);
     }
 
     fn arm(&mut self, time: Time) -> io::Result<()> {
@@ -250,4 +278,20 @@ fn flags(event: &mio::event::Event) -> u32 {
     }
     (u32::from(event.is_readable()) * Descriptors::READABLE)
         | (u32::from(event.is_writable()) * Descriptors::WRITABLE)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_running_time_counts_sleep_and_leaves_out_a_slow_turn() {
+        let clock = Clock::new_virtual();
+        let mut reactor = Reactor::new(clock.clone()).unwrap();
+        let start = reactor.running_time();
+        reactor.sleep_until(start + Duration::from_secs(1));
+        clock.advance_to(start + Duration::from_secs(60));
+        reactor.wait(Some(Duration::ZERO), &mut Vec::new()).unwrap();
+        assert_eq!(reactor.running_time() - start, Duration::from_secs(1) + PROMPT);
+    }
 }

@@ -292,12 +292,14 @@ impl PluginHost {
         let Inner { description, timers, waiting, slots, last_call, .. } = &self.inner;
         let timers = description.timers.iter().zip(timers);
         let waiting = description.ports.iter().zip(waiting).filter(|(_, waiting)| **waiting);
+        let state = state?;
         Ok(Snapshot {
-            state: state?,
+            // Without a state, the successor knows nothing of these calls.
+            last_call: state.is_some().then_some(*last_call),
+            state,
             timers: timers.filter_map(|(name, timer)| Some((name.clone(), (*timer)?))).collect(),
             waiting: waiting.map(|(port, _)| port.name.clone()).collect(),
             last_empty: slots.all_last_empty(env.reactor),
-            last_call: Some(*last_call),
         })
     }
 

@@ -37,7 +37,7 @@ impl PluginObject {
         let state = state.map(|state| abi::State {
             kind,
             version: state.version,
-            bytes: Bytes::new(&state.bytes),
+            bytes: Bytes::new(state.bytes()),
         });
         let state = state.as_ref().map_or(ptr::null(), ptr::from_ref);
         // SAFETY: the arguments outlive the call.
@@ -94,8 +94,8 @@ impl PluginObject {
             *saved = Err(format!("its state has {size} bytes, and the limit is {limit} MiB"));
         } else if status == Status::OK && !state.bytes.ptr.is_null() {
             // SAFETY: the bytes live until the instance's next callback.
-            let bytes = unsafe { state.bytes.as_slice() }.to_vec();
-            *saved = Ok(Some(State { version: state.version, bytes }));
+            let bytes = unsafe { state.bytes.as_slice() };
+            *saved = Ok(Some(State::new(state.version, bytes)));
         }
         status
     }

@@ -29,7 +29,7 @@ impl Staging {
 
     pub fn release(self, outside: &mut dyn Outside) {
         if let Some(state) = self.checkpoint {
-            outside.checkpoint(state.version, &state.bytes);
+            outside.checkpoint(state.version, state.bytes());
         }
         for effect in self.effects {
             match effect {
@@ -83,7 +83,7 @@ impl Outside for Staging {
     }
 
     fn checkpoint(&mut self, version: u32, bytes: &[u8]) {
-        self.checkpoint = Some(State { version, bytes: bytes.to_vec() });
+        self.checkpoint = Some(State::new(version, bytes));
     }
 
     fn source(&self, _: u32) -> Option<&Source> {

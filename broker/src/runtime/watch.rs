@@ -1,4 +1,5 @@
-//! `--watch`: reloads when the table, a schema or a library has changed and come to rest.
+//! `--watch`: reloads when the table, a schema or a library has changed and come to rest. It
+//! owns the files' stamps, and runs on a thread that the `broker` program starts.
 //!
 //! Files are polled by path. That sees through editors and linkers that rename, truncate or
 //! delete, through `cargo clean`, and across network and container mounts, where inotify is blind.
@@ -7,9 +8,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::{Reload, logged};
+use super::operations::logged;
+use super::{Handle, Reload};
 use crate::loader::Stamp;
-use crate::runtime::Handle;
 use crate::wiring::Wiring;
 
 const POLL: Duration = Duration::from_millis(100);
@@ -40,7 +41,7 @@ impl Watcher {
             std::thread::sleep(POLL);
             match handle.wiring() {
                 Ok(wiring) if self.poll(&wiring) => {}
-                Err(crate::Error::Stopping) => return,
+                Err(crate::Error::ShuttingDown) => return,
                 _ => continue,
             }
             self.apply(handle);

@@ -1,23 +1,19 @@
-//! The start, swaps, reloads, restarts and the end, as far as they happen off the loop.
-
-mod life;
-mod plan;
-mod prepare;
-mod watch;
+//! Swaps, reloads and restarts, as far as they happen off the loop: each plans a change, prepares
+//! it and waits for its outcome. The control socket, the watcher and restarts call them.
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use plan::Plan;
 use robot_broker_host::log;
 use serde::{Deserialize, Serialize};
 use tracing::Level;
-pub(crate) use watch::Watcher;
 
-use crate::error::refused;
-use crate::loader::{Build, short};
-use crate::runtime::{Cause, Change, Handle, Inherit, Outcome, Recovery};
+use super::Handle;
+use super::restarts::Attempt;
+use crate::change::{Cause, Change, Inherit, Outcome, Plan, prepare};
+use crate::instances::Fallback;
+use crate::loader::{Build, Loader, short};
 use crate::table::Table;
 use crate::wiring::{Choice, Wiring};
 use crate::{Error, Result, Text};
@@ -70,7 +66,9 @@ impl Handle {
         let inherit = inherit(fresh, Inherit::Checkpoint);
         logged(
             "restart",
-            self.apply(|base| prepare::restart(self, base, instance, Cause::Restart, &inherit)),
+            self.apply(|base| {
+                prepare::restart(self.factory(), base, instance, Cause::Restart, &inherit)
+            }),
         )
     }
 
@@ -81,12 +79,12 @@ impl Handle {
     }
 
     /// Gets a failed instance running. It waits for no other operation.
-    pub(crate) fn recover(&self, recovery: Recovery) -> Result {
-        let Recovery { instance, generation, rollback, .. } = recovery;
-        let Some((build, saved)) = rollback else {
-            let cause = Cause::Recovery(generation);
+    pub(super) fn restart_failed(&self, attempt: &Attempt) -> Result {
+        let Attempt { instance, generation, rollback, .. } = attempt.clone();
+        let Some(Fallback { build, state: saved }) = rollback else {
+            let cause = Cause::Fault(generation);
             self.apply(|base| {
-                prepare::restart(self, base, &instance, cause, &Inherit::Checkpoint)
+                prepare::restart(self.factory(), base, &instance, cause, &Inherit::Checkpoint)
             })?;
             log::limited(Level::INFO, &instance, "restarted");
             return Ok(());
@@ -122,12 +120,12 @@ impl Handle {
             let next = Wiring::check_with(base.table.clone(), schemas, self.loader(), &choices)?;
             let plan = Plan::new(base, next, Some(instance));
             plan.check_routed_ports_carry_over()?;
-            Ok((plan.describe(), prepare::change(self, plan, cause, inherit)?))
+            Ok((plan.describe(), prepare::change(self.factory(), plan, cause, inherit)?))
         })
     }
 
     /// Reloads, with the table read again or as it is, and with the `rebuilt` libraries.
-    fn rewire(&self, how: Reload, read: bool, rebuilt: &[PathBuf]) -> Result<Outcome> {
+    pub(super) fn rewire(&self, how: Reload, read: bool, rebuilt: &[PathBuf]) -> Result<Outcome> {
         let plan = |base: Arc<Wiring>| {
             let (table, schemas) = match read {
                 true => (Arc::new(Table::read(&base.table.path)?), None),
@@ -154,8 +152,12 @@ impl Handle {
         let inherit = inherit(how.fresh, Inherit::Live);
         self.apply(|base| {
             let plan = plan(base)?;
-            Ok((plan.describe(), prepare::change(self, plan, Cause::Reload, &inherit)?))
+            Ok((plan.describe(), prepare::change(self.factory(), plan, Cause::Reload, &inherit)?))
         })
+    }
+
+    fn loader(&self) -> &Loader {
+        &self.factory().loader
     }
 
     fn apply(
@@ -164,8 +166,8 @@ impl Handle {
     ) -> Result<Outcome> {
         for _ in 0..ATTEMPTS {
             let (changes, change) = prepare(self.wiring()?)?;
-            let outcome = self.ask(|broker| broker.submit(change))?;
-            match outcome.recv().unwrap_or(Err(Error::Stopping)) {
+            let outcome = self.ask(|broker| broker.changes.submit(&mut broker.core, change))?;
+            match outcome.recv().unwrap_or(Err(Error::ShuttingDown)) {
                 Err(Error::Stale) => {}
                 result => return result.map(|outcome| Outcome { changes, ..outcome }),
             }
@@ -174,7 +176,7 @@ impl Handle {
     }
 }
 
-fn logged(what: &str, result: Result<Outcome>) -> Result<Outcome> {
+pub(super) fn logged(what: &str, result: Result<Outcome>) -> Result<Outcome> {
     const MAX_LINES: usize = 100;
     match &result {
         Ok(outcome) => {
@@ -188,11 +190,4 @@ fn logged(what: &str, result: Result<Outcome>) -> Result<Outcome> {
         Err(error) => tracing::error!("{what} refused; nothing changed: {}", Text(error)),
     }
     result
-}
-
-/// The error for a build that described itself in one way and was created in another.
-fn unsteady(instance: &str) -> Error {
-    refused!(
-        "`{instance}` declares other ports than when it was checked; has a file that it reads changed? `broker reload` checks it again"
-    )
 }

@@ -1,3 +1,5 @@
+//! What whoever asked for a change is told of it.
+
 use std::time::Duration;
 
 /// What a swap, a reload or a restart did.
@@ -5,7 +7,7 @@ use std::time::Duration;
 pub struct Outcome {
     /// What changed, a line for each instance and route.
     pub changes: Vec<String>,
-    /// The longest that the loop routed nothing on its account.
+    /// For how long in all the loop routed nothing on its account.
     pub paused: Duration,
     /// How long the inputs of the replaced instances waited.
     pub waited: Duration,

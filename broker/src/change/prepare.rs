@@ -1,4 +1,5 @@
 //! Does all that a change needs and that may block: binding, loading, starting children.
+//! An operation calls it on its own thread.
 
 use std::collections::HashMap;
 use std::io::ErrorKind;
@@ -6,18 +7,15 @@ use std::sync::Arc;
 
 use robot_broker_host::{Descriptor, Endpoint, bind};
 
-use super::{Plan, unsteady};
+use super::{Cause, Change, Inherit, Plan, Step};
 use crate::error::refused;
+use crate::execution::Factory;
 use crate::router::Queue;
-use crate::runtime::{Cause, Change, Handle, Inherit, Step, Unstarted};
-use crate::table::Placement;
-use crate::types::Catalog;
-use crate::wiring::{Entry, PortName, Spec, Wiring, overlap};
-use crate::worker::{self, Order, Worker};
+use crate::wiring::{PortName, WiredInstance, Wiring, overlap};
 use crate::{Result, Text};
 
-pub(super) fn change(
-    handle: &Handle,
+pub(crate) fn change(
+    factory: &Factory,
     mut plan: Plan,
     cause: Cause,
     inherit: &Inherit,
@@ -36,7 +34,7 @@ pub(super) fn change(
             old.plugin == new.plugin || old.spec.about.name == new.spec.about.name
         });
         let mut step =
-            step(handle, new, if related { inherit } else { &Inherit::Given(None) }, &limits)?;
+            step(factory, new, if related { inherit } else { &Inherit::Given(None) }, &limits)?;
         step.kept_ports.retain(|port| {
             let name = PortName { instance: new.name().into(), port: port.clone() };
             !plan.broken_ports.contains_key(&name)
@@ -45,28 +43,28 @@ pub(super) fn change(
     }
     // A renamed instance may need the file that it has locked under its old name.
     let has_heir =
-        |old: &Entry| steps.iter().any(|step| step.spec.about.name == old.spec.about.name);
+        |old: &WiredInstance| steps.iter().any(|step| step.spec.about.name == old.spec.about.name);
     let removed = plan.removed().map(|old| (old.name().to_owned(), has_heir(old))).collect();
     let Plan { base, next, disconnect, connect, .. } = plan;
     Ok(Change { cause, base, next: Some(Arc::new(next)), steps, removed, disconnect, connect })
 }
 
-pub(super) fn restart(
-    handle: &Handle,
+pub(crate) fn restart(
+    factory: &Factory,
     base: Arc<Wiring>,
     instance: &str,
     cause: Cause,
     inherit: &Inherit,
 ) -> Result<(Vec<String>, Change)> {
-    let steps = vec![step(handle, base.instance(instance)?, inherit, &limits(&base))?];
+    let steps = vec![step(factory, base.instance(instance)?, inherit, &limits(&base))?];
     let (removed, disconnect, connect) = Default::default();
     let change = Change { cause, base, next: None, steps, removed, disconnect, connect };
     Ok((vec![format!("restart `{instance}`")], change))
 }
 
 fn step(
-    handle: &Handle,
-    entry: &Entry,
+    factory: &Factory,
+    entry: &WiredInstance,
     inherit: &Inherit,
     limits: &HashMap<&PortName, u32>,
 ) -> Result<Step> {
@@ -77,7 +75,7 @@ fn step(
     });
     Ok(Step {
         spec: entry.spec.clone(),
-        body: Some(body(handle, &entry.spec)?),
+        created: Some(factory.create(&entry.spec)?),
         listeners: entry.listeners.clone(),
         inherit: inherit.clone(),
         kept_ports: ports.iter().map(|port| port.name.clone()).collect(),
@@ -96,40 +94,8 @@ fn limits(wiring: &Wiring) -> HashMap<&PortName, u32> {
     limits
 }
 
-/// Creates the instance where it is to run.
-fn body(handle: &Handle, spec: &Spec) -> Result<Unstarted> {
-    let order = Order { serial: handle.serial(), ..spec.order.clone() };
-    let name = &order.instance;
-    let run = if handle.has_virtual_clock() { Placement::Loop } else { spec.run };
-    let (body, answer) = if run == Placement::Process {
-        let (worker, answer) = worker::start_process(handle.loader(), &spec.build, &order)
-            .map_err(|why| {
-                refused!("cannot load {}: {}", Text(spec.build.shown_path()), Text(why))
-            })?;
-        (Some(Unstarted::Worker(Box::new(worker))), answer)
-    } else {
-        let (cell, answer) = worker::create(spec.build.code()?, &order, &mut Catalog::default());
-        let body = cell.map(|cell| match run {
-            Placement::Thread => {
-                Worker::start_thread(name, cell).map(|w| Unstarted::Worker(Box::new(w)))
-            }
-            _ => Ok(Unstarted::PluginHost(Box::new(cell))),
-        });
-        (body.transpose()?, answer)
-    };
-    match (answer.description, body) {
-        (Ok(found), Some(body)) if found == spec.description => Ok(body),
-        (Ok(_), _) => Err(unsteady(name)),
-        (Err(problems), _) => {
-            let reasons: Vec<&str> =
-                problems.iter().map(|problem| problem.message.as_str()).collect();
-            Err(refused!("`{name}` refuses its config: {}", Text(reasons.join("; "))))
-        }
-    }
-}
-
 /// Takes over the sockets that are open already, whichever instance has them, and binds the rest.
-fn listeners(base: &Wiring, entry: &Entry, early: bool) -> Result<Vec<Descriptor>> {
+fn listeners(base: &Wiring, entry: &WiredInstance, early: bool) -> Result<Vec<Descriptor>> {
     let mut found: Vec<Descriptor> = Vec::new();
     for endpoint in &entry.spec.description.endpoints {
         let name = endpoint.descriptor_name().filter(|name| found.iter().all(|l| l.name != *name));
@@ -155,7 +121,7 @@ fn listeners(base: &Wiring, entry: &Entry, early: bool) -> Result<Vec<Descriptor
 }
 
 fn advice(base: &Wiring, endpoint: &Endpoint, error: ErrorKind) -> String {
-    let holds = |old: &&Entry| {
+    let holds = |old: &&WiredInstance| {
         old.spec.description.endpoints.iter().any(|open| open.listens() && overlap(open, endpoint))
     };
     match (error, base.instances.iter().find(holds)) {

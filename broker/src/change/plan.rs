@@ -1,4 +1,5 @@
-//! The difference between two wirings.
+//! The difference between two wirings. An operation makes a plan off the loop, and gives it to
+//! `prepare`.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -8,10 +9,10 @@ use robot_broker_host::Port;
 use crate::error::refused;
 use crate::loader::short;
 use crate::types::Comparer;
-use crate::wiring::{Entry, PortName, Route, Wiring};
+use crate::wiring::{PortName, Route, WiredInstance, Wiring};
 use crate::{Result, Text};
 
-pub(super) struct Plan {
+pub(crate) struct Plan {
     pub base: Arc<Wiring>,
     /// Its unchanged instances are those of `base`.
     pub next: Wiring,
@@ -26,9 +27,10 @@ pub(super) struct Plan {
 impl Plan {
     /// The `forced` instance is replaced even if nothing about it differs.
     pub fn new(base: Arc<Wiring>, mut next: Wiring, forced: Option<&str>) -> Self {
+        next.keep_stop_bindings_of(&base);
         let mut steps = Vec::new();
         for (index, entry) in next.instances.iter_mut().enumerate() {
-            let same = |old: &&Entry| {
+            let same = |old: &&WiredInstance| {
                 Arc::ptr_eq(&old.spec, &entry.spec) || old.spec.differences(&entry.spec).is_empty()
             };
             match base.get(entry.name()).filter(same).filter(|_| forced != Some(entry.name())) {
@@ -76,7 +78,7 @@ impl Plan {
     }
 
     /// The instances that leave.
-    pub fn removed(&self) -> impl Iterator<Item = &Entry> {
+    pub fn removed(&self) -> impl Iterator<Item = &WiredInstance> {
         self.base.instances.iter().filter(|old| self.next.get(old.name()).is_none())
     }
 
@@ -96,6 +98,7 @@ impl Plan {
                 Some(_) => {}
             }
         }
+        lines.extend(self.next.stop.differences_from(&self.base.stop));
         let before = by_ends(&self.base);
         let mut add = |line: String| {
             if lines.last() != Some(&line) {
@@ -152,13 +155,13 @@ fn carries_over<'a>(
     }
 }
 
-fn build(entry: &Entry) -> String {
+fn build(entry: &WiredInstance) -> String {
     let (about, build) = (&entry.spec.about, &entry.spec.build);
     let plugin = format!("{} {}", about.name, about.version);
     format!("{}, build {}", Text(plugin.trim_end()), short(&build.hash))
 }
 
-fn replacement(old: &Entry, new: &Entry) -> Vec<String> {
+fn replacement(old: &WiredInstance, new: &WiredInstance) -> Vec<String> {
     let (name, mut aspects) = (new.name(), old.spec.differences(&new.spec));
     let mut lines = Vec::new();
     if aspects.is_empty() || aspects.contains(&"build") {

@@ -1,0 +1,91 @@
+//! Where all that one execution does ends up: its node of the router, and its record. A plugin host
+//! on the loop calls it directly, and a `Remote` calls it for what comes over a link.
+
+use std::sync::Arc;
+
+use robot_broker_host::{Env, Outside, Reactor, Report, Source, State, Time};
+
+use super::{News, Record};
+use crate::router::{End, Router};
+
+pub(super) struct RouterSink<'a> {
+    pub router: &'a mut Router,
+    pub record: &'a mut Record,
+    pub news: &'a mut News,
+}
+
+impl RouterSink<'_> {
+    #[inline]
+    pub fn end(&self, port: u32) -> End {
+        End { node: self.record.node, port }
+    }
+
+    #[inline]
+    pub fn env<'a>(&'a mut self, reactor: &'a mut Reactor, now: Time) -> Env<'a> {
+        Env { reactor, owner: self.record.id.owner(), outside: self, now }
+    }
+
+    /// Has the link to its worker written at the end of the turn.
+    pub fn send_later(&mut self) {
+        if self.news.unsent.last() != Some(&self.record.id) {
+            self.news.unsent.push(self.record.id);
+        }
+    }
+
+    pub fn fail(&mut self, reason: String) {
+        self.report(Report::Faulted(reason));
+    }
+}
+
+impl Outside for RouterSink<'_> {
+    #[inline]
+    fn publish(&mut self, port: u32, time: Time, call: u64, payload: &[u8]) -> bool {
+        self.router.publish(self.end(port), time, call, payload)
+    }
+
+    #[inline]
+    fn publish_promised(&mut self, port: u32, time: Time, call: u64, payload: &[u8]) {
+        self.router.publish_promised(self.end(port), time, call, payload);
+    }
+
+    fn room(&mut self, port: u32, size: usize) -> u32 {
+        self.router.room(self.end(port), size)
+    }
+
+    fn pause(&mut self, port: u32, paused: bool) {
+        self.router.pause(self.end(port), paused);
+    }
+
+    fn count(&mut self, counter: u32, amount: u64) {
+        if let Some(total) = self.record.counters.get_mut(counter as usize) {
+            *total = total.saturating_add(amount);
+        }
+    }
+
+    fn checkpoint(&mut self, version: u32, bytes: &[u8]) {
+        self.record.checkpoint.get_or_insert_with(State::default).overwrite(version, bytes);
+    }
+
+    fn source(&self, source: u32) -> Option<&Source> {
+        self.router.source(source).map(Arc::as_ref)
+    }
+
+    fn report(&mut self, report: Report) {
+        match report {
+            Report::Kept(named) => {
+                self.record.kept.retain(|kept| kept.name != named.name);
+                self.record.kept.push(named);
+            }
+            Report::Closed(name) => self.record.kept.retain(|kept| kept.name != name),
+            Report::Latch(reason) => self.router.signal_stop(self.record.name(), reason),
+            Report::Health(health) => {
+                self.news.health_changed = true;
+                self.record.set_health(health);
+            }
+            answer => {
+                let id = self.record.id;
+                self.news.answers.extend(self.record.answer(answer).map(|answer| (id, answer)));
+            }
+        }
+    }
+}
