@@ -17,8 +17,8 @@ use robot_broker_plugin::messages::geometry_msgs::{
 };
 use robot_broker_plugin::messages::{nav_msgs::Odometry, std_msgs::Header};
 use robot_broker_plugin::{
-    Context, Counter, Input, Message, Output, Peers, Plugin, Port, Result, Saved, Setup, State,
-    Time, Timer,
+    AtStop, Context, Counter, Input, Message, Output, Peers, Plugin, Port, Result, Saved, Setup,
+    State, Time, Timer,
 };
 use serde::{Deserialize, Serialize};
 use velocity::Velocity;
@@ -65,7 +65,7 @@ impl Plugin for BaseDriver {
     fn new(config: Config, setup: &mut Setup) -> Result<Self> {
         config.check(setup);
         Ok(Self {
-            cmd_vel: setup.input("cmd_vel"),
+            cmd_vel: setup.port("cmd_vel").motion(AtStop::Zero).input(),
             odom: setup.output("odom"),
             link: DeviceLink::new(config.link(), setup),
             config,

@@ -33,7 +33,7 @@ impl Grip {
         self.pending.take_if(|(_, until)| now >= *until).is_some()
     }
 
-    /// What is safe to start from after a crash.
+    /// What is safe to start from after a crash or a stop.
     pub fn without_pending(self) -> Self {
         Self { pending: None, ..self }
     }

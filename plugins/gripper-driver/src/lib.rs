@@ -1,6 +1,7 @@
 //! `gripper_driver`: position and effort commands to a gripper, and the hand's state from it.
 //!
 //! Nothing here ever opens the hand by itself: no timeout, failure or shutdown sends a command.
+//! The robot's stop sends one only to fingers that are on their way, to keep them where they are.
 
 #![forbid(unsafe_code)]
 
@@ -15,7 +16,8 @@ use robot_broker_moma::{DeviceLink, GripperCommand, GripperState, GripperStatus,
 use robot_broker_plugin::log::warn;
 use robot_broker_plugin::messages::{sensor_msgs::JointState, std_msgs::Header};
 use robot_broker_plugin::{
-    Context, Counter, Input, Message, Output, Plugin, Result, Saved, Setup, State, Time, Timer,
+    AtStop, Context, Counter, Input, Message, Output, Plugin, Result, Saved, Setup, State, Time,
+    Timer,
 };
 use serde::{Deserialize, Serialize};
 
@@ -27,6 +29,10 @@ pub struct GripperDriver {
     config: Config,
     link: DeviceLink,
     grip: Grip,
+    /// When the robot's stop was latched, while it is.
+    latched: Option<Time>,
+    /// The command that has halted the fingers during this stop.
+    halted_at: Option<GripperCommand>,
     reported: Option<GripperStatus>,
     command: Input<GripperCommand>,
     hand_state: Output<JointState>,
@@ -38,6 +44,7 @@ pub struct GripperDriver {
     unconfirmed: Counter,
     stalls: Counter,
     regrips: Counter,
+    halts: Counter,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -55,12 +62,14 @@ impl Plugin for GripperDriver {
     fn new(config: Config, setup: &mut Setup) -> Result<Self> {
         config.check(setup);
         Ok(Self {
-            command: setup.input("command"),
+            command: setup.port("command").motion(AtStop::Hold).input(),
             hand_state: setup.output("hand_state"),
             status: setup.port("status").retained().output(),
             link: DeviceLink::new(config.link(), setup),
             config,
             grip: Grip::default(),
+            latched: None,
+            halted_at: None,
             reported: None,
             repeat: setup.timer("repeat"),
             clamped: setup.counter("clamped"),
@@ -69,6 +78,7 @@ impl Plugin for GripperDriver {
             unconfirmed: setup.counter("unconfirmed"),
             stalls: setup.counter("stalls"),
             regrips: setup.counter("regrips"),
+            halts: setup.counter("halts"),
         })
     }
 
@@ -95,6 +105,17 @@ impl Plugin for GripperDriver {
             self.obey(cx, command, self.expiry(message.time()));
         } else if let Some(state) = self.link.read(cx, message, numbers) {
             self.observe(cx, &state);
+            if self.latched.is_some_and(|latched| message.time() >= latched) {
+                self.halt(cx, &state);
+            }
+        }
+        Ok(())
+    }
+
+    fn on_latch(&mut self, cx: &mut Context, latched: bool) -> Result {
+        (self.latched, self.halted_at) = (latched.then(|| cx.now()), None);
+        if latched {
+            self.grip = self.grip.without_pending();
         }
         Ok(())
     }
@@ -143,9 +164,31 @@ impl GripperDriver {
         }
     }
 
+    /// Keeps moving fingers where `state` has them. It must be from after the stop: they may have
+    /// closed on something since an older one, and going back there would drop it.
+    fn halt(&mut self, cx: &mut Context, state: &GripperState) {
+        let Some(target) = state.target else { return };
+        let under_way = state.velocity != 0.0 && !state.stalled && !self.is_near(state, target);
+        if under_way && self.halted_at != Some(target) && self.grip.pending().is_none() {
+            let here = self.config.limit(GripperCommand { position: state.position, ..target });
+            self.halted_at = Some(here);
+            cx.count(self.halts);
+            self.grip.ask(here, self.expiry(cx.now()));
+            self.send(cx);
+        }
+    }
+
+    fn is_near(&self, state: &GripperState, target: GripperCommand) -> bool {
+        (target.position - state.position).abs() <= self.config.tolerance
+    }
+
     fn observe(&mut self, cx: &mut Context, state: &GripperState) {
         let before = self.grip.without_pending();
-        if self.grip.observe(state, self.expiry(cx.now())) {
+        let rebooted = self.grip.observe(state, self.expiry(cx.now()));
+        if rebooted && self.latched.is_some() {
+            self.grip = self.grip.without_pending();
+            warn!("the gripper has rebooted while the stop is latched; its grip is not restored");
+        } else if rebooted {
             cx.count(self.regrips);
             warn!("the gripper has rebooted; restoring its grip");
             self.send(cx);
@@ -153,8 +196,7 @@ impl GripperDriver {
         if self.grip.without_pending() != before {
             cx.checkpoint(STATE_VERSION, &Kept { grip: self.grip, ..Kept::default() });
         }
-        let near =
-            |to: GripperCommand| (to.position - state.position).abs() <= self.config.tolerance;
+        let near = |target| self.is_near(state, target);
         let status =
             GripperStatus { stalled: state.stalled, reached: state.target.is_some_and(near) };
         let before = self.reported.replace(status);

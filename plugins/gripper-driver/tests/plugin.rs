@@ -81,3 +81,46 @@ fn the_limits_must_leave_a_range() {
     let problems = TestHost::builder::<GripperDriver>("(min_position: 0.1)").problems();
     assert!(problems[0].message.contains("above `min_position`"));
 }
+
+#[test]
+fn the_stop_leaves_a_grip_alone_and_gives_up_a_command_that_is_not_confirmed() {
+    let mut host = carrying();
+    host.send("command", &GripperCommand { position: 0.08, max_effort: 20.0 });
+    assert_eq!(sent(&mut host).len(), 1);
+    host.latch();
+    let holding = GripperState {
+        position: 0.03125,
+        stalled: true,
+        target: Some(CLOSE),
+        ..GripperState::default()
+    };
+    report(&mut host, holding);
+    host.advance(Duration::from_millis(300));
+    report(&mut host, GripperState { boot_id: 1, target: None, ..holding });
+    host.advance(Duration::from_millis(300));
+    host.release();
+    host.advance(Duration::from_millis(300));
+    assert_eq!(sent(&mut host), []);
+}
+
+#[test]
+fn the_stop_keeps_moving_fingers_where_they_are() {
+    let mut host = TestHost::start::<GripperDriver>("()").unwrap();
+    let closing = GripperState {
+        position: 0.0625,
+        velocity: -0.1,
+        target: Some(CLOSE),
+        ..GripperState::default()
+    };
+    report(&mut host, closing);
+    host.latch();
+    assert_eq!(sent(&mut host), []);
+    report(&mut host, GripperState { position: 0.05, ..closing });
+    let here = GripperCommand { position: 0.05, ..CLOSE };
+    report(
+        &mut host,
+        GripperState { position: 0.048, velocity: 0.1, target: Some(here), ..closing },
+    );
+    host.advance(Duration::from_millis(300));
+    assert_eq!((sent(&mut host), host.counter("halts")), (vec![here], 1));
+}

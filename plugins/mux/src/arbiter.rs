@@ -8,11 +8,15 @@ use serde::{Deserialize, Serialize};
 use crate::velocity::{Limit, Velocity};
 use crate::{Config, Status};
 
+/// A release that has waited longer than this no longer says what its sender wants.
+const RELEASE_AGE: Duration = Duration::from_secs(1);
+
 /// Why a command was not taken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Refusal {
     Stale,
     Blocked,
+    NotCentred,
 }
 
 /// What the base is to be told.
@@ -31,6 +35,11 @@ struct Source {
     timeout: Duration,
     connected: bool,
     command: Option<(Velocity, Time)>,
+    #[serde(skip)]
+    centre_first: bool,
+    /// It has `centre_first`, and has sent no zero since the latest stop.
+    #[serde(default)]
+    must_centre: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -56,7 +65,7 @@ impl Lock {
 /// All that changes. It crosses a swap and serves as the checkpoint.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Memory {
-    /// When the latest stop was published, while it is latched.
+    /// When the latest stop of this mux alone came, while that is latched.
     stopped: Option<Time>,
     sources: Vec<Source>,
     locks: Vec<Lock>,
@@ -68,7 +77,7 @@ pub(crate) struct Memory {
 /// What is known of the instances that feed a source. A successor is told anew.
 #[derive(Clone, Copy, Default)]
 struct Feed {
-    /// Commands from before this time are those of an instance that has failed since.
+    /// Commands from before this time are from before a release, or of an instance that has failed.
     trusted_from: Time,
     /// The instance that would tell of a disconnect is down.
     unwatched: bool,
@@ -76,6 +85,8 @@ struct Feed {
 
 pub(crate) struct Arbiter {
     pub memory: Memory,
+    /// The broker's latch, of which every successor is told.
+    robot_stopped: bool,
     feeds: Vec<Feed>,
     top_speed: Limit,
     acceleration: Limit,
@@ -91,6 +102,8 @@ impl Arbiter {
             timeout: duration(source.timeout_ms),
             connected: true,
             command: None,
+            centre_first: source.centre_first,
+            must_centre: false,
         });
         let locks = config.locks.iter().map(|(name, lock)| Lock {
             name: name.clone(),
@@ -105,6 +118,7 @@ impl Arbiter {
                 locks: locks.collect(),
                 ..Memory::default()
             },
+            robot_stopped: false,
             feeds: vec![Feed::default(); config.sources.len()],
             top_speed: Limit { linear: config.max_linear, angular: config.max_angular },
             acceleration: Limit {
@@ -126,9 +140,10 @@ impl Arbiter {
             }
         }
         for (index, source) in new.sources.iter_mut().enumerate() {
-            let Some(at) = old.sources.iter().position(|before| before.name == source.name) else {
-                continue;
-            };
+            let at = old.sources.iter().position(|before| before.name == source.name);
+            source.must_centre = source.centre_first
+                && (old.stopped.is_some() || at.is_some_and(|at| old.sources[at].must_centre));
+            let Some(at) = at else { continue };
             if live {
                 (source.connected, source.command) =
                     (old.sources[at].connected, old.sources[at].command);
@@ -155,7 +170,10 @@ impl Arbiter {
         if now >= sent + source.timeout || sent < feed.trusted_from {
             return Err(Refusal::Stale);
         }
-        source.command = Some((velocity, sent));
+        if source.must_centre && velocity != Velocity::default() {
+            return Err(Refusal::NotCentred);
+        }
+        (source.command, source.must_centre) = (Some((velocity, sent)), false);
         Ok(())
     }
 
@@ -195,24 +213,59 @@ impl Arbiter {
         self.set_lock(lock, true, just_after(now));
     }
 
-    pub fn stop(&mut self, sent: Time) {
-        self.memory.stopped = self.memory.stopped.max(Some(sent));
+    /// Latches this mux alone. A message's time is only the earliest at which it can have come, so
+    /// a stop counts from `now`.
+    pub fn stop(&mut self, now: Time) {
+        self.memory.stopped = self.memory.stopped.max(Some(now));
+        self.require_centring();
     }
 
-    /// A stop overtakes waiting messages, so a release may be older than it. Returns false then.
-    pub fn release(&mut self, sent: Time) -> bool {
-        self.memory.stopped.take_if(|stopped| sent > *stopped);
+    /// Returns false for a release that has waited too long, or that a stop may have overtaken.
+    pub fn release(&mut self, sent: Time, now: Time) -> bool {
+        let counts = |stopped: &mut Time| sent > *stopped && now - sent <= RELEASE_AGE;
+        if self.memory.stopped.take_if(counts).is_some() {
+            self.distrust_commands_before(sent);
+        }
         self.memory.stopped.is_none()
     }
 
+    /// Forgets this mux's own latch, and returns whether it was set.
+    pub fn take_own_stop(&mut self) -> bool {
+        self.memory.stopped.take().is_some()
+    }
+
+    pub fn set_robot_stopped(&mut self, stopped: bool, now: Time) {
+        self.robot_stopped = stopped;
+        match stopped {
+            true => self.require_centring(),
+            false => self.distrust_commands_before(now),
+        }
+    }
+
     pub fn is_stopped(&self) -> bool {
-        self.memory.stopped.is_some()
+        self.memory.stopped.is_some() || self.robot_stopped
+    }
+
+    pub fn must_centre(&self, source: usize) -> bool {
+        self.memory.sources[source].must_centre
+    }
+
+    pub fn name(&self, source: usize) -> &str {
+        &self.memory.sources[source].name
+    }
+
+    fn require_centring(&mut self) {
+        self.memory.sources.iter_mut().for_each(|source| source.must_centre = source.centre_first);
+    }
+
+    fn distrust_commands_before(&mut self, time: Time) {
+        self.feeds.iter_mut().for_each(|feed| feed.trusted_from = feed.trusted_from.max(time));
     }
 
     /// Decides anew. `news` is the source that has just sent a command, if one has.
     pub fn poll(&mut self, now: Time, news: Option<usize>) -> Decision {
-        let blocked = self.blocked_up_to(now);
-        let Memory { sources, active, output, stepped, stopped, .. } = &mut self.memory;
+        let (blocked, stopped) = (self.blocked_up_to(now), self.is_stopped());
+        let Memory { sources, active, output, stepped, .. } = &mut self.memory;
         for Source { command, priority, timeout, .. } in sources.iter_mut() {
             // A blocked command is forgotten, so that a release has nothing to replay.
             command.take_if(|(_, sent)| now >= *sent + *timeout || Some(*priority) <= blocked);
@@ -226,7 +279,7 @@ impl Arbiter {
         let wanting =
             wanting.filter_map(|(at, source)| Some((source.priority, at, source.command?.0)));
         let Some((_, best, target)) = wanting.max_by_key(|(priority, ..)| *priority) else {
-            if stopped.is_some() && elapsed >= self.period {
+            if stopped && elapsed >= self.period {
                 *stepped = now;
                 return Decision::Send(Velocity::default());
             }
@@ -245,10 +298,10 @@ impl Arbiter {
 
     /// When [`Self::poll`] or [`Self::status`] can next change by itself.
     pub fn deadline(&self, now: Time) -> Option<Time> {
-        let Memory { sources, locks, stepped, stopped, .. } = &self.memory;
+        let Memory { sources, locks, stepped, .. } = &self.memory;
         let commands = sources.iter().filter_map(|source| Some(source.command?.1 + source.timeout));
         let command = commands.min();
-        let tick = (command.is_some() || stopped.is_some()).then(|| *stepped + self.period);
+        let tick = (command.is_some() || self.is_stopped()).then(|| *stepped + self.period);
         let locks = locks.iter().filter_map(Lock::expiry).filter(|expiry| *expiry > now);
         locks.chain(command).chain(tick).min()
     }
@@ -274,7 +327,7 @@ impl Arbiter {
     /// The highest priority that may not move the robot.
     fn blocked_up_to(&self, now: Time) -> Option<u32> {
         let locks = self.memory.locks.iter().filter(|lock| lock.is_engaged(now));
-        locks.map(|lock| lock.priority).chain(self.memory.stopped.map(|_| u32::MAX)).max()
+        locks.map(|lock| lock.priority).chain(self.is_stopped().then_some(u32::MAX)).max()
     }
 }
 

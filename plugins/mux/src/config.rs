@@ -22,6 +22,8 @@ pub struct Config {
     pub angular_acceleration: f64,
     /// How often the output is updated while a source is in control or the stop is latched.
     pub period_ms: u32,
+    /// Makes `stop`, `release` and `stopped` the broker's. Otherwise they are of this mux alone.
+    pub robot_stop: bool,
 }
 
 /// Something that wants to move the robot.
@@ -33,6 +35,9 @@ pub struct Source {
     /// How long a command holds.
     #[serde(default = "two_phone_periods")]
     pub timeout_ms: u32,
+    /// After a release it must send zero before it drives again, so that a held stick moves nothing.
+    #[serde(default)]
+    pub centre_first: bool,
 }
 
 /// Something that can keep sources from moving the robot, for as long as it says `true`.
@@ -62,6 +67,7 @@ impl Default for Config {
             linear_acceleration: 1.0,
             angular_acceleration: 3.0,
             period_ms: 20,
+            robot_stop: false,
         }
     }
 }

@@ -31,7 +31,8 @@ pub struct Mux {
     inputs: Inputs,
     cmd_vel: Output<Twist>,
     status: Output<Status>,
-    stopped: Output<Bool>,
+    /// `None` if the stop's ports are the broker's.
+    stopped: Option<Output<Bool>>,
     reported: Option<Status>,
     wake: Timer,
     /// The state to start from could not be read, so it may have held a stop.
@@ -44,6 +45,7 @@ pub struct Mux {
     refused: Counter,
     stale: Counter,
     blocked: Counter,
+    not_centred: Counter,
 }
 
 impl Plugin for Mux {
@@ -59,7 +61,7 @@ impl Plugin for Mux {
             inputs: Inputs::new(&config, setup),
             cmd_vel: setup.output("cmd_vel"),
             status: setup.port("status").retained().output(),
-            stopped: setup.port("stopped").retained().output(),
+            stopped: ports::stopped(&config, setup),
             reported: None,
             wake: setup.timer("wake"),
             in_doubt: false,
@@ -70,6 +72,7 @@ impl Plugin for Mux {
             refused: setup.counter("refused"),
             stale: setup.counter("stale"),
             blocked: setup.counter("blocked"),
+            not_centred: setup.counter("not_centred"),
         })
     }
 
@@ -89,6 +92,13 @@ impl Plugin for Mux {
     fn start(&mut self, cx: &mut Context) -> Result {
         if self.in_doubt {
             self.arbiter.stop(cx.now());
+        }
+        let handed_over = self.stopped.is_none() && self.arbiter.take_own_stop();
+        if handed_over {
+            cx.latch("the mux was latched, or may have been, before it took up `robot_stop`");
+        }
+        if handed_over || cx.is_latched() {
+            self.arbiter.set_robot_stopped(true, cx.now());
         }
         self.remember(cx);
         self.update(cx, None);
@@ -110,19 +120,30 @@ impl Plugin for Mux {
                 }
             }
             Some(Role::Stop) => {
-                self.arbiter.stop(sent);
+                self.arbiter.stop(cx.now());
                 self.remember(cx);
                 self.owes_zero = true;
                 cx.count(self.stops);
             }
-            Some(Role::Release) if self.arbiter.release(sent) => self.remember(cx),
+            Some(Role::Release) if self.arbiter.release(sent, cx.now()) => self.remember(cx),
             Some(Role::Release) => {
                 cx.count(self.stale);
-                warn!("ignored a release that was not sent after the latest stop");
+                warn!("ignored a release that may be older than the latest stop, or than a second");
             }
             None => {}
         }
         self.update(cx, news);
+        Ok(())
+    }
+
+    fn on_latch(&mut self, cx: &mut Context, latched: bool) -> Result {
+        self.arbiter.set_robot_stopped(latched, cx.now());
+        if latched {
+            self.remember(cx);
+            self.owes_zero = true;
+            cx.count(self.stops);
+        }
+        self.update(cx, None);
         Ok(())
     }
 
@@ -180,9 +201,16 @@ impl Mux {
             self.arbiter.withdraw(source);
             return None;
         };
+        let had_to_centre = self.arbiter.must_centre(source);
         let taken = self.arbiter.command(source, velocity, message.time(), cx.now());
         match taken {
+            Ok(()) if had_to_centre => self.remember(cx),
             Ok(()) => {}
+            Err(Refusal::NotCentred) => {
+                cx.count(self.not_centred);
+                let name = self.arbiter.name(source);
+                warn!("`{name}` drives again once it has sent zero: let go of its stick");
+            }
             Err(Refusal::Stale) => cx.count(self.stale),
             Err(Refusal::Blocked) => cx.count(self.blocked),
         }
@@ -218,13 +246,14 @@ impl Mux {
             return;
         }
         cx.publish(self.status, status);
-        if was_stopped != Some(status.stopped) {
-            cx.publish(self.stopped, &Bool { data: status.stopped });
+        if let Some(stopped) = self.stopped.filter(|_| was_stopped != Some(status.stopped)) {
+            cx.publish(stopped, &Bool { data: status.stopped });
         }
         if status.stopped {
-            cx.set_health(Health::Warning(
-                "the emergency stop is latched; send `{}` to the input `release` to go on",
-            ));
+            cx.set_health(Health::Warning(match self.stopped {
+                Some(_) => "the emergency stop is latched; send `{}` to the input `release` to go on, and use `broker release` after `broker stop`",
+                None => "the emergency stop is latched; `broker release` releases it",
+            }));
         } else if !status.locks.is_empty() {
             cx.set_health(Health::Warning(&format!("locked by `{}`", status.locks.join("`, `"))));
         } else {

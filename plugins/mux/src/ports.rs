@@ -1,6 +1,6 @@
 use robot_broker_plugin::messages::geometry_msgs::Twist;
 use robot_broker_plugin::messages::std_msgs::{Bool, Empty};
-use robot_broker_plugin::{Port, Setup};
+use robot_broker_plugin::{BrokerPort, Output, Port, Setup};
 
 use crate::Config;
 
@@ -28,12 +28,27 @@ impl Inputs {
             // Not urgent: its `false` would overtake, and so let through, commands that it blocked.
             roles.push((setup.input::<Bool>(name).port(), Role::Lock(index)));
         }
-        roles.push((setup.port("stop").urgent().input::<Empty>().port(), Role::Stop));
-        roles.push((setup.input::<Empty>("release").port(), Role::Release));
+        if config.robot_stop {
+            setup.port("stop").urgent().stands_for(BrokerPort::Stop).input::<Empty>();
+            setup.port("release").stands_for(BrokerPort::Release).input::<Empty>();
+        } else {
+            roles.push((setup.port("stop").urgent().input::<Empty>().port(), Role::Stop));
+            roles.push((setup.input::<Empty>("release").port(), Role::Release));
+        }
         Self(roles)
     }
 
     pub fn role(&self, port: Port) -> Option<Role> {
         self.0.iter().find(|(own, _)| *own == port).map(|(_, role)| *role)
     }
+}
+
+/// Declares the output `stopped`, and returns it if the mux itself publishes there.
+pub(crate) fn stopped(config: &Config, setup: &mut Setup) -> Option<Output<Bool>> {
+    let port = setup.port("stopped").retained();
+    if config.robot_stop {
+        port.stands_for(BrokerPort::Stopped).output::<Bool>();
+        return None;
+    }
+    Some(port.output())
 }

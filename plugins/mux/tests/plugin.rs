@@ -243,3 +243,61 @@ fn equal_priorities_are_refused() {
     let config = r#"(sources: {"a": (priority: 1), "b": (priority: 1)})"#;
     assert!(TestHost::builder::<Mux>(config).problems()[0].message.contains("same priority"));
 }
+
+const HELD_STICK: &str =
+    r#"(robot_stop: true, sources: {"phone": (priority: 20, centre_first: true)})"#;
+
+#[test]
+fn a_stick_that_is_held_through_a_release_drives_only_after_a_zero() {
+    let mut host = TestHost::start::<Mux>(HELD_STICK).unwrap();
+    let drives = |host: &mut TestHost| {
+        host.send("phone", &twist(0.1));
+        wait(host, 100);
+        speeds(host).iter().any(|speed| *speed != 0)
+    };
+    assert!(drives(&mut host));
+    host.send("stop", &Empty {});
+    host.send("phone", &twist(0.0));
+    assert!(is_held_at_zero(&mut host));
+    host.release();
+    assert!(!drives(&mut host));
+    host.swap().unwrap();
+    assert!(!drives(&mut host));
+    host.restart().unwrap();
+    assert!(!drives(&mut host));
+    assert_eq!(host.counter("not_centred"), 3);
+    host.send("phone", &twist(0.0));
+    host.restart().unwrap();
+    assert!(drives(&mut host));
+}
+
+#[test]
+fn the_brokers_stop_holds_a_mux_that_has_its_own() {
+    let mut host = driving("");
+    host.latch();
+    wait(&mut host, 1);
+    host.send("release", &Empty {});
+    assert!(is_held_at_zero(&mut host));
+    host.release();
+    assert!(!is_held_at_zero(&mut host));
+}
+
+#[test]
+fn a_release_that_has_waited_for_over_a_second_is_ignored() {
+    let mut host = driving("");
+    host.send("stop", &Empty {});
+    wait(&mut host, 10);
+    host.queue("release", &MessageType::of::<Empty>(), None, &[]);
+    host.stall(Duration::from_millis(1001));
+    assert!(is_held_at_zero(&mut host));
+}
+
+#[test]
+fn a_latch_of_its_own_becomes_the_brokers_with_robot_stop() {
+    let mut host = driving("");
+    host.send("stop", &Empty {});
+    host.reload(&config("robot_stop: true")).unwrap();
+    assert!(is_held_at_zero(&mut host) && host.latch_reason().is_some());
+    host.release();
+    assert!(!is_held_at_zero(&mut host));
+}

@@ -219,8 +219,9 @@ fn the_emergency_stop_holds_against_the_phone_through_every_change() {
     drive.robot.restart("mux").unwrap();
     drive.hold(&phone, FORWARD, 3);
     drive.robot.publish("mux.release", json!({}));
-    drive.robot.advance(1000);
+    drive.hold(&phone, FORWARD, 5);
     assert!(drive.robot.take(&drive.truth).iter().all(|truth| truth["linear"] == 0.0));
+    drive.hold(&phone, "01 0010 03000000 00000000 00000000 00000000", 1);
     drive.hold(&phone, FORWARD, 2);
     assert_eq!(drive.truth("linear"), 0.5);
 }
