@@ -63,15 +63,15 @@ impl Outputs {
 
     pub fn publish(&mut self, cx: &mut Context, arrival: Arrival) {
         match arrival {
-            Arrival::Frame(frame) => {
+            Arrival::Frame(frame, time) => {
                 view::encode_frame(frame, &mut self.encoded);
-                cx.publish_bytes(self.raw, None, &self.encoded);
+                cx.publish_bytes_at(self.raw, None, time, &self.encoded);
             }
-            Arrival::Package { channel, message_type, content } => {
+            Arrival::Package { channel, message_type, content, time } => {
                 let device = &self.devices[channel];
                 if let Some((_, output)) = device.typed.iter().find(|(own, _)| *own == message_type)
                 {
-                    cx.publish_bytes(*output, None, content);
+                    cx.publish_bytes_at(*output, None, time, content);
                     return;
                 }
                 if !device.rx_routed && !device.typed.is_empty() {
@@ -83,7 +83,7 @@ impl Outputs {
                 }
                 PackageView { message_type: message_type.into(), content, max_age_ms: 0 }
                     .encode(&mut self.encoded);
-                cx.publish_bytes(device.rx, None, &self.encoded);
+                cx.publish_bytes_at(device.rx, None, time, &self.encoded);
             }
         }
     }

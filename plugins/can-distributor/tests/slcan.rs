@@ -9,6 +9,8 @@ use plugin_can_distributor::CanDistributor;
 use robot_broker_can::can::Package;
 use robot_broker_plugin::Health;
 use robot_broker_testing::{TestHost, hex};
+use rustix::event::{PollFd, PollFlags};
+use rustix::fs::{Mode, OFlags};
 use rustix::pty::{self, OpenptFlags};
 
 const OPENING: &str = "C\rS6\rO\r";
@@ -23,9 +25,13 @@ fn plug_in(folder: &Path) -> File {
     adapter.into()
 }
 
+fn config(bitrate: u32) -> String {
+    let devices = r#"{"base": (tx_id: 0x10, rx_id: 0x11)}"#;
+    format!(r#"(bus: Slcan(path: "tty", bitrate: {bitrate}), devices: {devices})"#)
+}
+
 fn start(folder: &Path) -> TestHost {
-    let config = r#"(bus: Slcan(path: "tty", bitrate: 500000), devices: {"base": (tx_id: 0x10, rx_id: 0x11)})"#;
-    TestHost::builder::<CanDistributor>(config).folder(folder).start().unwrap()
+    TestHost::builder::<CanDistributor>(&config(500_000)).folder(folder).start().unwrap()
 }
 
 fn package() -> Package {
@@ -98,4 +104,80 @@ fn frames_are_paced_to_the_bit_rate() {
     assert_eq!(host.counter("tx_frames"), 16);
     host.advance(Duration::from_millis(28));
     assert_eq!((host.counter("tx_frames"), host.counter("tx_packages")), (100, 1));
+}
+
+/// The frames that a CANable puts on the bus for `text`. It never clears its line buffer, so an
+/// empty line repeats the last command.
+fn canable(text: &str) -> String {
+    let mut buffer = "";
+    let commands = text.split_inclusive('\r').map(|line| {
+        buffer = if line == "\r" { buffer } else { line };
+        buffer
+    });
+    commands.filter(|command| command.starts_with(['t', 'T'])).collect()
+}
+
+#[test]
+fn a_restart_makes_no_canable_repeat_its_last_frame() {
+    let folder = tempfile::tempdir().unwrap();
+    let (mut adapter, mut host) = (plug_in(folder.path()), start(folder.path()));
+    host.send("base_tx", &package());
+    host.restart().unwrap();
+    host.send("raw_tx", &robot_broker_can::can::Frame { id: 0x7ff, ..Default::default() });
+    let mut bytes = Vec::new();
+    host.run_until(|_| adapter.read_to_end(&mut bytes).is_ok() || bytes.ends_with(b"t7FF0\r"));
+    assert_eq!(canable(&String::from_utf8_lossy(&bytes)), format!("{SENT}t7FF0\r"));
+}
+
+#[test]
+fn a_second_broker_is_unhealthy_and_leaves_the_adapter_alone() {
+    let folder = tempfile::tempdir().unwrap();
+    let (mut adapter, mut first) = (plug_in(folder.path()), start(folder.path()));
+    let mut second = start(folder.path());
+    adapter.write_all(SENT.replace("t010", "t011").as_bytes()).unwrap();
+    second.advance(Duration::from_secs(1));
+    second.send("base_tx", &package());
+    assert!(matches!(second.health(), Health::Unhealthy(why) if why.contains("in use")));
+    first.run_until(|host| host.published("base_rx") == 1);
+    expect(&mut first, &adapter, OPENING);
+    drop(first);
+    second.advance(Duration::from_millis(250));
+    expect(&mut second, &adapter, OPENING);
+    assert_eq!((second.health(), second.counter("tx_dropped")), (Health::Ok, 1));
+}
+
+#[test]
+fn a_reload_changes_the_bit_rate_and_both_meanings_of_s7_are_taken() {
+    let folder = tempfile::tempdir().unwrap();
+    let (adapter, mut host) = (plug_in(folder.path()), start(folder.path()));
+    expect(&mut host, &adapter, OPENING);
+    for (bitrate, code) in [(750_000, 7), (800_000, 7), (1_000_000, 8)] {
+        host.reload(&config(bitrate)).unwrap();
+        host.advance(Duration::from_millis(250));
+        expect(&mut host, &adapter, &format!("C\rS{code}\rO\r"));
+    }
+}
+
+#[test]
+fn the_traffic_of_a_shared_bus_is_no_fault() {
+    let folder = tempfile::tempdir().unwrap();
+    let (mut adapter, mut host) = (plug_in(folder.path()), start(folder.path()));
+    adapter.write_all(b"t1230\rT1234567812A\r").unwrap();
+    host.run_until(|host| host.published("raw_rx") == 2);
+    assert_eq!((host.counter("unknown_id"), host.counter("other_frames")), (0, 2));
+}
+
+#[test]
+fn what_waited_through_a_stall_is_as_old_as_it() {
+    let folder = tempfile::tempdir().unwrap();
+    let (mut adapter, mut host) = (plug_in(folder.path()), start(folder.path()));
+    adapter.write_all(SENT.replace("t010", "t011").as_bytes()).unwrap();
+    // A pseudo-terminal passes bytes on in a kernel thread, for which a poll waits.
+    let line = rustix::fs::open(folder.path().join("tty"), OFlags::NOCTTY, Mode::empty());
+    rustix::event::poll(&mut [PollFd::new(&line.unwrap(), PollFlags::IN)], None).unwrap();
+    let stalled = host.now();
+    host.stall(Duration::from_secs(4));
+    host.run_until(|host| host.published("base_rx") == 1);
+    let messages = [host.take_raw("base_rx"), host.take_raw("raw_rx")].concat();
+    assert_eq!(messages.iter().map(|message| message.time).collect::<Vec<_>>(), [stalled; 4]);
 }

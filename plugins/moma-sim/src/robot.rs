@@ -75,7 +75,7 @@ impl Robot {
     }
 
     pub fn receive(&mut self, cx: &mut Context, arrival: Arrival) {
-        let Arrival::Package { channel, message_type, content } = arrival else { return };
+        let Arrival::Package { channel, message_type, content, .. } = arrival else { return };
         if self.world.switches.loses() {
             return;
         }

@@ -5,13 +5,13 @@ use std::time::Duration;
 use robot_broker_plugin::{Context, Counter, Setup, Time, Timer};
 use serde::{Deserialize, Serialize};
 
-use crate::{Crc, Event, Fault, Format, Frame, Id, Reassembler, StationConfig};
+use crate::{BusConfig, Crc, Event, Fault, Format, Frame, Id, Reassembler, StationConfig};
 
 /// What a [`Station`](crate::Station) has received.
 #[derive(Clone, Copy, Debug)]
 pub enum Arrival<'a> {
-    /// Any frame, whether or not it belongs to a channel.
-    Frame(&'a Frame),
+    /// Any frame, whether or not it belongs to a channel, and when it reached the machine.
+    Frame(&'a Frame, Time),
     /// A whole package with a right checksum.
     Package {
         /// The index of its channel.
@@ -20,6 +20,8 @@ pub enum Arrival<'a> {
         message_type: u16,
         /// The content.
         content: &'a [u8],
+        /// When its last frame reached the machine.
+        time: Time,
     },
 }
 
@@ -28,7 +30,10 @@ pub(crate) struct Stream {
     id: Id,
     format: Format,
     reassembler: Reassembler,
+    /// When its latest frame was read, and when that had reached the machine.
     last_frame: Time,
+    #[serde(default)]
+    arrival: Time,
 }
 
 pub(crate) struct Inbound {
@@ -37,6 +42,8 @@ pub(crate) struct Inbound {
     timer_set: bool,
     timeout: Duration,
     raw_ids: Vec<Id>,
+    /// Whether frames with IDs that are not listed are only the traffic of a shared bus.
+    expects_others: bool,
     counters: Counters,
 }
 
@@ -44,6 +51,7 @@ struct Counters {
     frames: Counter,
     packages: Counter,
     unknown_id: Counter,
+    other_frames: Counter,
     lost: Counter,
     reboots: Counter,
     noise: Counter,
@@ -61,6 +69,7 @@ impl Inbound {
             format: channel.format,
             reassembler: Reassembler::new(channel.format),
             last_frame: Time::default(),
+            arrival: Time::default(),
         });
         Self {
             streams: streams.collect(),
@@ -68,10 +77,14 @@ impl Inbound {
             timer_set: false,
             timeout: config.package_timeout,
             raw_ids: config.raw_ids.clone(),
+            // A serial adapter hands over what the kernel's filter would have held back.
+            expects_others: (config.kernel_filter && config.bus != BusConfig::Routed)
+                || (config.channels.is_empty() && config.raw_ids.is_empty()),
             counters: Counters {
                 frames: setup.counter("rx_frames"),
                 packages: setup.counter("rx_packages"),
                 unknown_id: setup.counter("unknown_id"),
+                other_frames: setup.counter("other_frames"),
                 lost: setup.counter("lost"),
                 reboots: setup.counter("reboots"),
                 noise: setup.counter("noise"),
@@ -98,19 +111,22 @@ impl Inbound {
         &mut self,
         cx: &mut Context,
         frame: &Frame,
+        time: Time,
         arrive: &mut impl FnMut(&mut Context, Arrival),
     ) {
         cx.count(self.counters.frames);
-        arrive(cx, Arrival::Frame(frame));
+        arrive(cx, Arrival::Frame(frame, time));
         let Some(channel) = self.streams.iter().position(|stream| stream.id == frame.id) else {
+            let Counters { other_frames, unknown_id, .. } = self.counters;
             if !self.raw_ids.contains(&frame.id) {
-                cx.count(self.counters.unknown_id);
+                cx.count(if self.expects_others { other_frames } else { unknown_id });
             }
             return;
         };
         let stream = &mut self.streams[channel];
-        stream.last_frame = cx.now();
-        stream.reassembler.push(frame, |event| self.counters.report(cx, channel, event, arrive));
+        (stream.last_frame, stream.arrival) = (cx.now(), time);
+        let report = |event: Event| self.counters.report(cx, channel, time, event, arrive);
+        stream.reassembler.push(frame, report);
         if stream.reassembler.is_waiting() && !std::mem::replace(&mut self.timer_set, true) {
             cx.after(self.timer, self.timeout);
         }
@@ -119,7 +135,9 @@ impl Inbound {
     pub fn expire(&mut self, cx: &mut Context, arrive: &mut impl FnMut(&mut Context, Arrival)) {
         for (channel, stream) in self.streams.iter_mut().enumerate() {
             if cx.now() - stream.last_frame >= self.timeout {
-                stream.reassembler.expire(|event| self.counters.report(cx, channel, event, arrive));
+                let time = stream.arrival;
+                let report = |event: Event| self.counters.report(cx, channel, time, event, arrive);
+                stream.reassembler.expire(report);
             }
         }
         let waiting = self.streams.iter().filter(|stream| stream.reassembler.is_waiting());
@@ -142,12 +160,13 @@ impl Counters {
         &self,
         cx: &mut Context,
         channel: usize,
+        time: Time,
         event: Event,
         arrive: &mut impl FnMut(&mut Context, Arrival),
     ) {
         let counter = match event {
             Event::Package(message_type, content) => {
-                arrive(cx, Arrival::Package { channel, message_type, content });
+                arrive(cx, Arrival::Package { channel, message_type, content, time });
                 self.packages
             }
             Event::Lost(count) => return cx.add(self.lost, count.into()),

@@ -130,7 +130,8 @@ impl Station {
         message: &Message,
         mut arrive: impl FnMut(&mut Context, Arrival),
     ) -> bool {
-        let take = |cx: &mut Context, frame: &Frame| self.inbound.push(cx, frame, &mut arrive);
+        let take =
+            |cx: &mut Context, frame: &Frame, time| self.inbound.push(cx, frame, time, &mut arrive);
         let ours = self.bus.on_message(cx, message, take);
         if ours {
             self.report_health(cx);
@@ -145,10 +146,7 @@ impl Station {
         ready: Ready,
         mut arrive: impl FnMut(&mut Context, Arrival),
     ) {
-        if ready.writable() {
-            self.bus.flush(cx);
-        }
-        self.bus.receive(cx, |cx, frame| self.inbound.push(cx, frame, &mut arrive));
+        self.receive(cx, Some(ready), &mut arrive);
         self.report_health(cx);
     }
 
@@ -161,14 +159,23 @@ impl Station {
     ) {
         if timer == self.inbound.timer {
             // If the loop was late, the rest of a package may be waiting to be read.
-            self.bus.receive(cx, |cx, frame| self.inbound.push(cx, frame, &mut arrive));
+            self.receive(cx, None, &mut arrive);
             self.inbound.expire(cx, &mut arrive);
-        } else if timer == self.bus.reopen {
-            self.bus.open(cx);
         } else if timer == self.outbound.retry {
             self.outbound.pump(cx, &mut self.bus);
+        } else {
+            self.bus.on_timer(cx, timer);
         }
         self.report_health(cx);
+    }
+
+    fn receive(
+        &mut self,
+        cx: &mut Context,
+        ready: Option<Ready>,
+        arrive: &mut impl FnMut(&mut Context, Arrival),
+    ) {
+        self.bus.receive(cx, ready, |cx, frame, time| self.inbound.push(cx, frame, time, arrive));
     }
 
     fn report_health(&mut self, cx: &mut Context) {

@@ -41,14 +41,12 @@ impl BusConfig {
                     setup.error("bus", format!("`{name}` cannot name a network interface"), help);
                 }
             }
-            Self::Slcan { path, bitrate, baud } => {
+            Self::Slcan { path, bitrate, .. } => {
                 *path = setup.path(&path);
-                if !BITRATES.contains(bitrate) {
+                let rates = BITRATES.map(|(rate, _)| rate);
+                if !rates.contains(bitrate) {
                     let message = format!("slcan has no bit rate of {bitrate}");
-                    setup.error("bus.bitrate", message, format!("choose from {BITRATES:?}"));
-                }
-                if *baud == 0 {
-                    setup.error("bus.baud", "`baud` must be above 0", "115200 is usual");
+                    setup.error("bus.bitrate", message, format!("choose from {rates:?}"));
                 }
                 if fd {
                     setup.error("bus", "slcan has no CAN FD", "use `SocketCan`, or remove `fd`");

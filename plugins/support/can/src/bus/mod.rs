@@ -9,7 +9,9 @@ use std::time::Duration;
 
 pub use config::BusConfig;
 use robot_broker_plugin::messages::Typed;
-use robot_broker_plugin::{Context, Counter, Input, Message, Output, Sent, Setup, Timer};
+use robot_broker_plugin::{
+    Context, Counter, Input, Message, Output, Ready, Sent, Setup, Time, Timer,
+};
 use serde::{Deserialize, Serialize};
 use slcan::{Line, Slcan};
 use socket::Socket;
@@ -35,16 +37,23 @@ impl From<String> for Outage {
 
 /// What reading a bus can yield.
 enum Reading<'a> {
-    Frame(&'a Frame),
+    /// With the time at which it reached the machine.
+    Frame(&'a Frame, Time),
     /// Something went wrong, but the bus goes on.
     Trouble(&'static str),
 }
 
 enum Link {
+    /// A SocketCAN interface that cannot be used now.
     Down(String),
     Socket(Socket),
-    Slcan(Slcan),
-    Routed { rx: Input<can::Frame>, tx: Output<can::Frame>, encoded: Vec<u8> },
+    /// Its port reopens by itself.
+    Slcan(Box<Slcan>),
+    Routed {
+        rx: Input<can::Frame>,
+        tx: Output<can::Frame>,
+        encoded: Vec<u8>,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -54,7 +63,7 @@ pub(crate) struct BusState {
 }
 
 pub(crate) struct Bus {
-    pub reopen: Timer,
+    reopen: Timer,
     config: BusConfig,
     /// The IDs that the kernel lets through, or `None` for all.
     filter: Option<Vec<Id>>,
@@ -73,17 +82,21 @@ impl Bus {
     pub fn new(station: &StationConfig, setup: &mut Setup) -> Self {
         let fd = station.fd;
         let ids = station.channels.iter().map(|channel| channel.rx_id);
-        let link = match station.bus {
+        let config = station.bus.clone().resolve(fd, setup);
+        let link = match &config {
             BusConfig::Routed => Link::Routed {
                 rx: setup.input("bus_rx"),
                 tx: setup.output("bus_tx"),
                 encoded: Vec::new(),
             },
-            _ => Link::Down(String::new()),
+            BusConfig::Slcan { path, bitrate, baud } => {
+                Link::Slcan(Slcan::new(setup, path, *bitrate, *baud).into())
+            }
+            BusConfig::SocketCan(_) => Link::Down(String::new()),
         };
         Self {
             reopen: setup.timer("reopen"),
-            config: station.bus.clone().resolve(fd, setup),
+            config,
             filter: station.kernel_filter.then(|| ids.chain(station.raw_ids.clone()).collect()),
             fd,
             link,
@@ -96,8 +109,7 @@ impl Bus {
     }
 
     pub fn save(&self) -> BusState {
-        let line =
-            if let Link::Slcan(slcan) = &self.link { slcan.line.clone() } else { Line::default() };
+        let line = if let Link::Slcan(slcan) = &self.link { slcan.save() } else { Line::default() };
         BusState { config: self.config.clone(), line }
     }
 
@@ -108,21 +120,30 @@ impl Bus {
     }
 
     pub fn start(&mut self, cx: &mut Context) {
-        self.open(cx);
-        self.inherited = None;
+        match &mut self.link {
+            Link::Slcan(slcan) => slcan.start(cx, self.inherited.take()),
+            _ => self.open_socket(cx),
+        }
     }
 
-    /// Opens the bus if it is down, or takes up the descriptor of an earlier instance.
-    pub fn open(&mut self, cx: &mut Context) {
-        let opened = match (&self.link, &self.config) {
-            (Link::Down(_), BusConfig::SocketCan(name)) => {
-                Socket::open(cx, name, self.filter.as_deref(), self.fd).map(Link::Socket)
+    /// Tries a bus that is down again, if `timer` is for that.
+    pub fn on_timer(&mut self, cx: &mut Context, timer: Timer) {
+        match &mut self.link {
+            Link::Slcan(slcan) if slcan.port.why_down().is_some() => {
+                slcan.on_timer(cx, timer);
+                self.changes += 1;
             }
-            (Link::Down(_), BusConfig::Slcan { path, bitrate, baud }) => {
-                Slcan::open(cx, path, *bitrate, *baud, self.inherited.take()).map(Link::Slcan)
-            }
-            _ => return,
+            _ if timer == self.reopen => self.open_socket(cx),
+            _ => {}
+        }
+    }
+
+    /// Opens the socket if it is down, or takes up that of an earlier instance.
+    fn open_socket(&mut self, cx: &mut Context) {
+        let (Link::Down(_), BusConfig::SocketCan(name)) = (&self.link, &self.config) else {
+            return;
         };
+        let opened = Socket::open(cx, name, self.filter.as_deref(), self.fd).map(Link::Socket);
         self.changes += 1;
         self.link = opened.unwrap_or_else(|Outage(why, retry)| {
             cx.after(self.reopen, retry);
@@ -136,7 +157,11 @@ impl Bus {
     }
 
     pub fn why_down(&self) -> Option<&str> {
-        if let Link::Down(why) = &self.link { Some(why) } else { None }
+        match &self.link {
+            Link::Down(why) => Some(why),
+            Link::Slcan(slcan) => slcan.port.why_down(),
+            Link::Socket(_) | Link::Routed { .. } => None,
+        }
     }
 
     pub fn warning(&self) -> Option<&str> {
@@ -144,10 +169,13 @@ impl Bus {
     }
 
     pub fn send(&mut self, cx: &mut Context, frame: &Frame) -> Result<(), Refusal> {
+        if self.why_down().is_some() {
+            return Err(Refusal::Down);
+        }
         let taken = match &mut self.link {
             Link::Down(_) => return Err(Refusal::Down),
             Link::Socket(socket) => socket.send(frame),
-            Link::Slcan(slcan) => slcan.send(cx, frame),
+            Link::Slcan(slcan) => Ok(slcan.send(cx, frame)),
             Link::Routed { tx, encoded, .. } => {
                 view::encode_frame(frame, encoded);
                 Ok(cx.publish_bytes(*tx, None, encoded) == Sent::Ok)
@@ -160,64 +188,66 @@ impl Bus {
         }
     }
 
-    /// Writes the rest of a half-written frame.
-    pub fn flush(&mut self, cx: &mut Context) {
-        if let Link::Slcan(slcan) = &mut self.link {
-            let flushed = slcan.flush(cx);
-            self.check(cx, flushed);
-        }
-    }
-
     pub fn on_message(
         &mut self,
         cx: &mut Context,
         message: &Message,
-        take: impl FnOnce(&mut Context, &Frame),
+        take: impl FnOnce(&mut Context, &Frame, Time),
     ) -> bool {
         let Link::Routed { rx, .. } = &self.link else { return false };
         let Some(payload) = rx.bytes(message) else { return false };
         match view::decode_frame(payload) {
-            Ok(frame) => take(cx, &frame),
+            Ok(frame) => take(cx, &frame, message.time()),
             Err(why) => cx.malformed(can::Frame::NAME, why),
         }
         true
     }
 
-    pub fn receive(&mut self, cx: &mut Context, mut take: impl FnMut(&mut Context, &Frame)) {
+    /// Reads a bounded amount. If `ready` tells of room, it also finishes a half-written frame.
+    pub fn receive(
+        &mut self,
+        cx: &mut Context,
+        ready: Option<Ready>,
+        mut take: impl FnMut(&mut Context, &Frame, Time),
+    ) {
+        if self.why_down().is_some() {
+            return;
+        }
         let before = self.warning;
         let each = |cx: &mut Context, reading: Reading| match reading {
-            Reading::Frame(frame) => {
+            Reading::Frame(frame, arrival) => {
                 self.warning = None;
-                take(cx, frame);
+                take(cx, frame, arrival);
             }
             Reading::Trouble(what) => {
                 self.warning = Some(what);
                 cx.count(self.errors);
             }
         };
-        let read = match &mut self.link {
-            Link::Socket(socket) => socket.receive(cx, each),
-            Link::Slcan(slcan) => slcan.receive(cx, each),
-            Link::Down(_) | Link::Routed { .. } => Ok(()),
-        };
+        let mut read = Ok(());
+        match &mut self.link {
+            Link::Socket(socket) => read = socket.receive(cx, each),
+            Link::Slcan(slcan) => slcan.receive(cx, ready, each),
+            Link::Down(_) | Link::Routed { .. } => {}
+        }
         self.changes += u64::from(self.warning != before);
         self.check(cx, read);
     }
 
-    /// Closes the bus after an outage.
+    /// Follows each use of a bus that was up. `None` if it has gone down.
     fn check<T>(&mut self, cx: &mut Context, result: Result<T, Outage>) -> Option<T> {
-        let Outage(why, retry) = match result {
-            Ok(value) => return Some(value),
-            Err(outage) => outage,
-        };
-        match std::mem::replace(&mut self.link, Link::Down(why)) {
-            Link::Socket(socket) => socket.close(cx),
-            Link::Slcan(slcan) => slcan.close(cx),
-            Link::Down(_) | Link::Routed { .. } => {}
+        match result {
+            Ok(value) if self.why_down().is_none() => return Some(value),
+            Ok(_) => {}
+            Err(Outage(why, retry)) => {
+                if let Link::Socket(socket) = std::mem::replace(&mut self.link, Link::Down(why)) {
+                    socket.close(cx);
+                }
+                cx.after(self.reopen, retry);
+            }
         }
         (self.warning, self.changes) = (None, self.changes + 1);
         cx.count(self.outages);
-        cx.after(self.reopen, retry);
         None
     }
 }

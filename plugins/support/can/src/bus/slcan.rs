@@ -1,180 +1,132 @@
 //! A serial adapter. Only some acknowledge commands, so nothing here waits for an answer.
 
-use std::fs::File;
-use std::io::{self, ErrorKind, Read, Write};
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
-use robot_broker_plugin::{Context, Interest, Named, Time};
-use rustix::termios::{self, ControlModes, InputModes, OptionalActions, QueueSelector};
+use robot_broker_plugin::serial::{Opened, SerialPort, Settings};
+use robot_broker_plugin::{Buffers, Context, Ready, Setup, Time, Timer};
 use serde::{Deserialize, Serialize};
 
+use super::Reading;
 use super::slcan_wire::{self, MAX_LINE, Parsed};
-use super::{Outage, Reading};
 use crate::Frame;
 
 const BELL: u8 = 7;
-const READS_PER_TURN: usize = 4;
 /// Adapters have no flow control and small buffers, so frames are paced to the bus's own speed,
 /// and at most this many are ahead of it.
 const BURST: u32 = 16;
 /// A full extended frame with the usual stuffing.
 const BITS_PER_FRAME: u32 = 140;
 
-/// The state of the serial line.
+/// The state of the serial line, as it crosses a swap.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Line {
     unread: Vec<u8>,
     unwritten: Vec<u8>,
-    /// Whether the adapter has said anything yet.
     answered: bool,
     busy_until: Time,
 }
 
 pub(super) struct Slcan {
-    pub line: Line,
-    port: Named<File>,
-    path: PathBuf,
+    pub port: SerialPort,
+    bitrate: u32,
     frame_time: Duration,
-    awaits_room: bool,
+    /// Whether the adapter has said anything yet.
+    answered: bool,
+    busy_until: Time,
+    /// Reused, so that sending allocates nothing.
+    text: Vec<u8>,
 }
 
 impl Slcan {
-    pub fn open(
-        cx: &mut Context,
-        path: &Path,
-        bitrate: u32,
-        baud: u32,
-        inherited: Option<Line>,
-    ) -> Result<Self, Outage> {
-        let failed = |error| outage(path, error);
+    pub fn new(setup: &mut Setup, path: &Path, bitrate: u32, baud: u32) -> Self {
         let name = format!("slcan {} {bitrate} {baud}", path.display());
-        let fresh = Line { unwritten: slcan_wire::opening(bitrate), ..Line::default() };
-        // The first write waits for the loop, so that a start that fails has said nothing.
-        let (port, line) = match cx.find(&name, Interest::ReadWrite).map_err(failed)? {
-            // A crashed instance may have left half a line.
-            Some(port) => (port, inherited.unwrap_or(Line { unwritten: vec![b'\r'], ..fresh })),
-            None => {
-                let port = open_raw(path, baud).map_err(failed)?;
-                (cx.keep(&name, port, Interest::ReadWrite).map_err(failed)?, fresh)
-            }
-        };
-        let frame_time = Duration::from_secs(1) * BITS_PER_FRAME / bitrate;
-        Ok(Self { line, port, path: path.to_owned(), frame_time, awaits_room: true })
+        Self {
+            port: SerialPort::new(setup, "bus", Settings::new(path, baud)).named(name),
+            bitrate,
+            frame_time: Duration::from_secs(1) * BITS_PER_FRAME / bitrate.max(1),
+            answered: false,
+            busy_until: Time::default(),
+            text: Vec::new(),
+        }
     }
 
-    pub fn close(self, cx: &mut Context) {
-        // Closing a terminal would wait for its output. This fails only on a port that is gone.
-        let _ = termios::tcflush(&*self.port, QueueSelector::OFlush);
-        cx.close(self.port);
+    pub fn save(&self) -> Line {
+        let Buffers { unread, unwritten } = self.port.buffers();
+        Line { unread, unwritten, answered: self.answered, busy_until: self.busy_until }
     }
 
-    /// Returns false if the frame must wait.
-    pub fn send(&mut self, cx: &mut Context, frame: &Frame) -> Result<bool, Outage> {
-        if !self.flush(cx)? || self.line.busy_until - cx.now() >= self.frame_time * BURST {
-            return Ok(false);
+    pub fn start(&mut self, cx: &mut Context, inherited: Option<Line>) {
+        if let Some(line) = &inherited {
+            (self.answered, self.busy_until) = (line.answered, line.busy_until);
         }
-        slcan_wire::emit(frame, &mut self.line.unwritten);
-        let whole = self.line.unwritten.len();
-        self.flush(cx)?;
-        if self.line.unwritten.len() == whole {
-            // The frame stays with its package, where it can still go stale.
-            self.line.unwritten.clear();
-            return Ok(false);
-        }
-        self.line.busy_until = self.line.busy_until.max(cx.now()) + self.frame_time;
-        Ok(true)
+        let buffers = inherited.map(|Line { unread, unwritten, .. }| Buffers { unread, unwritten });
+        let opened = self.port.start(cx, buffers);
+        self.greet(cx, opened);
     }
 
-    /// Returns whether everything is written.
-    pub fn flush(&mut self, cx: &mut Context) -> Result<bool, Outage> {
-        if !self.line.unwritten.is_empty() {
-            match self.port.write(&self.line.unwritten) {
-                Ok(count) => drop(self.line.unwritten.drain(..count)),
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-                Err(error) => return Err(outage(&self.path, error)),
-            }
+    pub fn on_timer(&mut self, cx: &mut Context, timer: Timer) {
+        let opened = self.port.on_timer(cx, timer);
+        self.greet(cx, opened);
+    }
+
+    /// The first command also ends any half line that a crashed instance has left. An empty line
+    /// must never be sent for that: it makes a CANable repeat its last frame.
+    fn greet(&mut self, cx: &mut Context, opened: Option<Opened>) {
+        if let (Some(Opened::Fresh | Opened::Recovered), Some(stream)) =
+            (opened, self.port.stream())
+        {
+            self.answered = false;
+            stream.queue(&slcan_wire::opening(self.bitrate));
+            stream.write_later(cx);
         }
-        let blocked = !self.line.unwritten.is_empty();
-        if std::mem::replace(&mut self.awaits_room, blocked) != blocked {
-            cx.watch(&self.port, if blocked { Interest::ReadWrite } else { Interest::Read });
+    }
+
+    /// Returns false if the frame was not taken. It then stays with its package, where it can
+    /// still go stale.
+    pub fn send(&mut self, cx: &mut Context, frame: &Frame) -> bool {
+        if self.busy_until - cx.now() >= self.frame_time * BURST {
+            return false;
         }
-        Ok(!blocked)
+        self.text.clear();
+        slcan_wire::emit(frame, &mut self.text);
+        let taken = self.port.offer(cx, &self.text);
+        if taken {
+            self.busy_until = self.busy_until.max(cx.now()) + self.frame_time;
+        }
+        taken
     }
 
     pub fn receive(
         &mut self,
         cx: &mut Context,
+        ready: Option<Ready>,
         mut each: impl FnMut(&mut Context, Reading),
-    ) -> Result<(), Outage> {
-        let mut buffer = [0; 1024];
-        for _ in 0..READS_PER_TURN {
-            match self.port.read(&mut buffer) {
-                Ok(0) => return Err(outage(&self.path, io::Error::from_raw_os_error(libc::EIO))),
-                Ok(count) => {
-                    for byte in &buffer[..count] {
-                        self.line.take(*byte, |reading| each(cx, reading));
-                    }
-                }
-                Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(()),
-                Err(error) => return Err(outage(&self.path, error)),
-            }
+    ) {
+        if ready.is_some_and(Ready::writable) {
+            self.port.write(cx);
         }
-        cx.again(&self.port);
-        Ok(())
-    }
-}
-
-impl Line {
-    fn take(&mut self, byte: u8, each: impl FnOnce(Reading)) {
-        match byte {
-            b'\r' | b'\n' => match slcan_wire::parse(&self.unread) {
-                Parsed::Frame(frame) => each(Reading::Frame(&frame)),
-                Parsed::Garbled if self.answered => {
-                    each(Reading::Trouble("the adapter sends garbled lines; check `baud`"));
-                }
-                Parsed::Garbled | Parsed::Other => {}
-            },
-            BELL if self.answered => {
-                each(Reading::Trouble("the adapter refused a command or a frame"))
-            }
+        let Some(stream) = self.port.read(cx, ready) else { return };
+        let (mut rest, arrival) = (stream.unread(), stream.arrival());
+        while let Some(end) = rest.iter().position(|byte| matches!(*byte, b'\r' | b'\n' | BELL)) {
             // The first command closes the channel, which is refused if it is closed already.
-            BELL => {}
-            _ if self.unread.len() > MAX_LINE => return,
-            _ => return self.unread.push(byte),
+            let answered = std::mem::replace(&mut self.answered, true);
+            match (rest[end], slcan_wire::parse(&rest[..end])) {
+                (BELL, _) if answered => {
+                    each(cx, Reading::Trouble("the adapter refused a command or a frame"))
+                }
+                (BELL, _) => {}
+                (_, Parsed::Frame(frame)) => each(cx, Reading::Frame(&frame, arrival)),
+                (_, Parsed::Garbled) if answered => {
+                    each(cx, Reading::Trouble("the adapter sends garbled lines; check `baud`"));
+                }
+                (_, Parsed::Garbled | Parsed::Other) => {}
+            }
+            rest = &rest[end + 1..];
         }
-        self.unread.clear();
-        self.answered = true;
+        let used = stream.unread().len() - rest.len();
+        stream.unread_mut().drain(..used);
+        // This much of an endless line is enough to show that it is no frame.
+        stream.unread_mut().truncate(MAX_LINE + 1);
     }
-}
-
-fn open_raw(path: &Path, baud: u32) -> io::Result<File> {
-    let flags = libc::O_NONBLOCK | libc::O_NOCTTY;
-    let port = File::options().read(true).write(true).custom_flags(flags).open(path)?;
-    let mut settings = termios::tcgetattr(&port)?;
-    settings.make_raw();
-    settings.set_speed(baud)?;
-    settings.control_modes.insert(ControlModes::CLOCAL | ControlModes::CREAD);
-    settings.control_modes.remove(ControlModes::CRTSCTS | ControlModes::CSTOPB);
-    settings.input_modes.remove(InputModes::IXOFF);
-    termios::tcsetattr(&port, OptionalActions::Now, &settings)?;
-    // Whatever came before anyone listened is stale.
-    termios::tcflush(&port, QueueSelector::IFlush)?;
-    Ok(port)
-}
-
-fn outage(path: &Path, error: io::Error) -> Outage {
-    let path = path.display();
-    Outage::from(match error.raw_os_error() {
-        Some(libc::ENOENT) => format!("there is no {path}; is the adapter plugged in?"),
-        Some(libc::EIO | libc::ENXIO | libc::ENODEV) => {
-            format!("the adapter at {path} is unplugged")
-        }
-        Some(libc::EACCES) => {
-            format!("no permission for {path}; join its group, usually `dialout`")
-        }
-        Some(libc::ENOTTY) => format!("{path} is no serial port"),
-        _ => format!("cannot use {path}: {error}"),
-    })
 }

@@ -4,9 +4,20 @@ use std::io::Write;
 
 use crate::{Frame, Id};
 
-/// The bit rates that the commands `S0` to `S8` select.
-pub const BITRATES: [u32; 9] =
-    [10_000, 20_000, 50_000, 100_000, 125_000, 250_000, 500_000, 800_000, 1_000_000];
+/// Each bit rate, and the number of the `S` command that selects it. `S7` is 800 kbit/s in
+/// Lawicel's protocol, and 750 on a CANable.
+pub const BITRATES: [(u32, u8); 10] = [
+    (10_000, 0),
+    (20_000, 1),
+    (50_000, 2),
+    (100_000, 3),
+    (125_000, 4),
+    (250_000, 5),
+    (500_000, 6),
+    (750_000, 7),
+    (800_000, 7),
+    (1_000_000, 8),
+];
 /// An extended frame with a timestamp.
 pub const MAX_LINE: usize = 1 + 8 + 1 + 16 + TIMESTAMP_DIGITS;
 const TIMESTAMP_DIGITS: usize = 4;
@@ -62,6 +73,6 @@ pub fn emit(frame: &Frame, out: &mut Vec<u8>) {
 
 /// The commands that close the channel, set one of the [`BITRATES`] and open it.
 pub fn opening(bitrate: u32) -> Vec<u8> {
-    let code = BITRATES.iter().take_while(|known| **known < bitrate).count();
+    let code = BITRATES.iter().find(|(known, _)| *known >= bitrate).map_or(8, |(_, code)| *code);
     format!("C\rS{code}\rO\r").into_bytes()
 }

@@ -68,6 +68,7 @@ impl Socket {
         cx: &mut Context,
         mut each: impl FnMut(&mut Context, Reading),
     ) -> Result<(), Outage> {
+        let arrival = cx.arrival(&self.socket);
         for _ in 0..FRAMES_PER_TURN {
             match self.socket.read_frame() {
                 Ok(CanAnyFrame::Error(error)) if error.error_bits() & libc::CAN_ERR_BUSOFF != 0 => {
@@ -84,7 +85,7 @@ impl Socket {
                     let fd = matches!(frame, CanAnyFrame::Fd(_));
                     let id = Id::new(frame.raw_id(), frame.is_extended());
                     if let Some(frame) = id.and_then(|id| Frame::new(id, frame.data(), fd)) {
-                        each(cx, Reading::Frame(&frame));
+                        each(cx, Reading::Frame(&frame, arrival));
                     }
                 }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(()),
