@@ -3,6 +3,7 @@ use robot_broker_plugin::net::Address;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::likeness::STOCK_BUFFER_SIZE;
 use crate::wire;
 
 /// The settings of `udp_module`.
@@ -26,6 +27,9 @@ pub struct Config {
     /// Three ASCII characters to send in place of each message's own header.
     #[serde(default)]
     pub header: Option<String>,
+    /// Vouches that the struct is the template's, so that packets with no data bring no warning.
+    #[serde(default)]
+    pub stock_layout: bool,
 }
 
 /// What to do with a packet whose checksum is wrong. Either way it is counted.
@@ -39,7 +43,7 @@ pub enum Checksum {
 }
 
 fn stock_buffer_size() -> usize {
-    32
+    STOCK_BUFFER_SIZE
 }
 
 impl Config {
@@ -57,7 +61,7 @@ impl Config {
         }
         let literal = self.peer.as_ref().and_then(Address::literal);
         if self.peer.as_ref().is_some_and(|peer| peer.port() == 0)
-            || literal.is_some_and(|peer| peer.ip().is_unspecified())
+            || literal.is_some_and(|peer| peer.ip().to_canonical().is_unspecified())
         {
             let help = "give the module's own address and its Rx port";
             setup.error("peer", "nothing can be sent to port 0 or to a wildcard address", help);

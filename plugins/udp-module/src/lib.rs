@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod config;
+mod likeness;
 mod peer;
 mod receiver;
 mod sender;
@@ -15,7 +16,7 @@ pub use config::{Checksum, Config};
 use receiver::Receiver;
 use robot_broker_plugin::net::{Listener, Protocol, Role};
 use robot_broker_plugin::{
-    Context, Message, Plugin, Port, Ready, Result, Saved, Setup, State, Timer,
+    Context, Health, Message, Plugin, Port, Ready, Result, Saved, Setup, State, Timer,
 };
 use sender::Sender;
 pub use udp_module::Packet;
@@ -29,6 +30,8 @@ pub struct UdpModule {
     socket: Listener<UdpSocket>,
     receiver: Receiver,
     sender: Sender,
+    /// Whether the health that was last reported is `Ok`.
+    well: bool,
 }
 
 impl Plugin for UdpModule {
@@ -51,6 +54,7 @@ impl Plugin for UdpModule {
             socket,
             receiver: Receiver::new(&config, setup),
             sender: Sender::new(&config, setup),
+            well: true,
         })
     }
 
@@ -61,6 +65,7 @@ impl Plugin for UdpModule {
 
     fn start(&mut self, cx: &mut Context) -> Result {
         self.socket.open(cx)?;
+        self.receiver.start(cx, &self.socket)?;
         if let Some(peer) = &mut self.sender.peer {
             peer.start(cx, &self.socket)?;
         }
@@ -77,6 +82,7 @@ impl Plugin for UdpModule {
 
     fn flush(&mut self, cx: &mut Context) -> Result {
         self.sender.send(cx, &self.socket);
+        self.report_health(cx);
         Ok(())
     }
 
@@ -85,16 +91,18 @@ impl Plugin for UdpModule {
             peer.on_ready(cx, &self.socket, ready);
         }
         if ready.readable() && ready.is(&self.socket) {
-            self.receiver.receive(cx, &self.socket);
+            let reading = self.receiver.receive(cx, &self.socket)?;
+            self.sender.set_reading(cx, &self.socket, reading);
         }
         if ready.writable() {
             self.sender.send(cx, &self.socket);
         }
+        self.report_health(cx);
         Ok(())
     }
 
     fn on_room(&mut self, cx: &mut Context, _: Port) -> Result {
-        cx.again(&self.socket);
+        self.sender.set_reading(cx, &self.socket, true);
         Ok(())
     }
 
@@ -114,5 +122,19 @@ impl Plugin for UdpModule {
 
     fn save(&self) -> Option<State> {
         Some(State::new(STATE_VERSION, &self.sender.outbox))
+    }
+}
+
+impl UdpModule {
+    fn report_health(&mut self, cx: &mut Context) {
+        let peer = self.sender.peer.as_ref().map_or(Health::Ok, |peer| peer.health());
+        let health = match (peer, self.receiver.warning()) {
+            (Health::Ok | Health::Warning(_), Some(warning)) => Health::Warning(warning),
+            _ => peer,
+        };
+        let well = health == Health::Ok;
+        if !(std::mem::replace(&mut self.well, well) && well) {
+            cx.set_health(health);
+        }
     }
 }

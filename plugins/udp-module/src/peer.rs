@@ -18,13 +18,15 @@ pub(crate) struct Peer {
     name: Address,
     /// Unknown until a host name has been resolved.
     pub address: Option<SocketAddr>,
-    /// For a peer that the listener cannot reach: another family, or the network from loopback.
+    /// For a peer that the listener cannot reach: see [`can_reach`].
     own_socket: Option<Named<UdpSocket>>,
     lookup: Option<Lookup>,
-    /// Whether the last lookup failed.
-    unresolvable: bool,
+    /// Why the last lookup failed.
+    unresolvable: Option<String>,
     pub retry: Timer,
     trouble: Trouble,
+    /// What the trouble is, while there is some.
+    complaint: String,
     unreachable: Counter,
 }
 
@@ -43,9 +45,10 @@ impl Peer {
             name,
             own_socket: None,
             lookup: None,
-            unresolvable: false,
+            unresolvable: None,
             retry: setup.timer("lookup"),
             trouble: Trouble::None,
+            complaint: String::new(),
             unreachable: setup.counter("peer_unreachable"),
         }
     }
@@ -56,16 +59,23 @@ impl Peer {
 
     /// Whether packets should wait, because the first lookup of the name is under way.
     pub fn is_pending(&self) -> bool {
-        self.address.is_none() && !self.unresolvable
+        self.address.is_none() && self.unresolvable.is_none()
+    }
+
+    pub fn health(&self) -> Health<'_> {
+        match &self.unresolvable {
+            Some(why) => Health::Unhealthy(why),
+            None if self.trouble == Trouble::None => Health::Ok,
+            None => Health::Warning(&self.complaint),
+        }
+    }
+
+    pub fn own_socket(&self) -> Option<&Named<UdpSocket>> {
+        self.own_socket.as_ref()
     }
 
     pub fn socket<'a>(&'a self, listener: &'a Named<UdpSocket>) -> &'a Named<UdpSocket> {
         self.own_socket.as_ref().unwrap_or(listener)
-    }
-
-    /// The interest in [`Peer::socket`], with or without room to write.
-    pub fn watch(&self, cx: &mut Context, listener: &Named<UdpSocket>, write: bool) {
-        cx.watch(self.socket(listener), if write { Interest::ReadWrite } else { Interest::Read });
     }
 
     pub fn start(&mut self, cx: &mut Context, listener: &Named<UdpSocket>) -> Result {
@@ -91,14 +101,11 @@ impl Peer {
             |found: Vec<SocketAddr>| found.into_iter().min_by_key(|found| found.is_ipv6() != ipv6);
         match answer.and_then(|found| best(found).ok_or(io::ErrorKind::NotFound.into())) {
             Ok(address) => {
-                if std::mem::take(&mut self.unresolvable) {
-                    cx.set_health(Health::Ok);
-                }
+                self.unresolvable = None;
                 self.reach(cx, listener, address)?;
             }
             Err(error) if self.address.is_none() => {
-                self.unresolvable = true;
-                cx.set_health(Health::Unhealthy(&format!("cannot resolve {}: {error}", self.name)));
+                self.unresolvable = Some(format!("cannot resolve {}: {error}", self.name));
                 cx.after(self.retry, LOOKUP_PERIOD);
             }
             Err(_) => {}
@@ -106,16 +113,20 @@ impl Peer {
         Ok(())
     }
 
-    fn reach(&mut self, cx: &mut Context, listener: &Named<UdpSocket>, peer: SocketAddr) -> Result {
+    fn reach(
+        &mut self,
+        cx: &mut Context,
+        listener: &Named<UdpSocket>,
+        mut peer: SocketAddr,
+    ) -> Result {
+        peer.set_ip(peer.ip().to_canonical());
         self.address = Some(peer);
         if let Some(old) = self.own_socket.take() {
             cx.close(old);
         }
-        let local = listener.local_addr()?;
-        if local.is_ipv6() == peer.is_ipv6()
-            && (peer.ip().is_loopback() || !local.ip().is_loopback())
-        {
-            return Ok(());
+        // Whether an address is a subnet's broadcast depends on the network, so it is always allowed.
+        if can_reach(listener.local_addr()?, peer) {
+            return Ok(listener.set_broadcast(true)?);
         }
         let socket = UdpSocket::bind::<SocketAddr>(match peer {
             _ if peer.ip().is_loopback() && peer.is_ipv4() => (Ipv4Addr::LOCALHOST, 0).into(),
@@ -123,7 +134,7 @@ impl Peer {
             SocketAddr::V4(_) => (Ipv4Addr::UNSPECIFIED, 0).into(),
             SocketAddr::V6(_) => (Ipv6Addr::UNSPECIFIED, 0).into(),
         })?;
-        socket.set_nonblocking(true)?;
+        socket.set_broadcast(true)?;
         net::report_errors(&socket)?;
         self.own_socket = Some(cx.keep("sender", socket, Interest::Read)?);
         Ok(())
@@ -148,7 +159,7 @@ impl Peer {
 
     pub fn on_error(&mut self, cx: &mut Context, error: &io::Error) {
         if self.trouble == Trouble::None {
-            cx.set_health(Health::Warning(&format!("packets do not reach {}: {error}", self.name)));
+            self.complaint = format!("packets do not reach {}: {error}", self.name);
         }
         self.trouble = Trouble::Reported;
         if self.name.literal().is_none() && cx.deadline(self.retry).is_none() {
@@ -161,9 +172,23 @@ impl Peer {
             Trouble::Reported => self.trouble = Trouble::QuietSince(cx.now()),
             Trouble::QuietSince(since) if cx.now() - since >= RECOVERY => {
                 self.trouble = Trouble::None;
-                cx.set_health(Health::Ok);
             }
             _ => {}
         }
     }
+}
+
+/// Whether a socket that is bound to `local` can send to `peer`. It cannot in another family, from
+/// loopback to the network, from one link to elsewhere, or from a group's address.
+fn can_reach(local: SocketAddr, peer: SocketAddr) -> bool {
+    let same_place = match (local, peer) {
+        (SocketAddr::V4(_), SocketAddr::V4(_)) => true,
+        (SocketAddr::V6(local), SocketAddr::V6(peer)) => {
+            local.ip().to_ipv4_mapped().is_none()
+                && [0, peer.scope_id()].contains(&local.scope_id())
+        }
+        _ => false,
+    };
+    let ip = local.ip();
+    same_place && !ip.is_multicast() && (peer.ip().is_loopback() || !ip.is_loopback())
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use robot_broker_plugin::log::warn;
 use robot_broker_plugin::messages::Typed;
 use robot_broker_plugin::net::{self, BATCH};
-use robot_broker_plugin::{Context, Counter, Input, Named, Setup, Time, Timer};
+use robot_broker_plugin::{Context, Counter, Input, Interest, Named, Setup, Time, Timer};
 use serde::{Deserialize, Serialize};
 
 use crate::peer::Peer;
@@ -29,6 +29,8 @@ pub(crate) struct Sender {
     /// Whether `tx` is paused, so that messages wait in their routes, under the table's policy.
     paused: bool,
     awaits_room: bool,
+    /// Whether the receiver, which shares the listener, wants it watched.
+    reading: bool,
     sent: Counter,
     too_long: Counter,
     bad_field: Counter,
@@ -57,6 +59,7 @@ impl Sender {
             gap: setup.timer("gap"),
             paused: false,
             awaits_room: false,
+            reading: true,
             sent: setup.counter("sent"),
             too_long: setup.counter("too_long"),
             bad_field: setup.counter("bad_field"),
@@ -125,13 +128,33 @@ impl Sender {
         if early {
             cx.at(self.gap, self.outbox.not_before);
         }
-        if let Some(peer) = self.peer.as_ref().filter(|_| blocked || self.awaits_room) {
-            peer.watch(cx, listener, blocked);
+        if std::mem::replace(&mut self.awaits_room, blocked) || blocked {
+            self.watch(cx, listener);
         }
-        self.awaits_room = blocked;
         if self.paused != (early || blocked || pending) {
             self.paused = !self.paused;
             cx.set_paused(self.tx, self.paused);
+        }
+    }
+
+    /// A listener that is not read must not be watched, or what waits in it would seem new.
+    pub fn set_reading(&mut self, cx: &mut Context, listener: &Named<UdpSocket>, reading: bool) {
+        if std::mem::replace(&mut self.reading, reading) != reading {
+            self.watch(cx, listener);
+        }
+    }
+
+    fn watch(&self, cx: &mut Context, listener: &Named<UdpSocket>) {
+        let interest = |read, write| match (read, write) {
+            (false, false) => Interest::None,
+            (true, false) => Interest::Read,
+            (false, true) => Interest::Write,
+            (true, true) => Interest::ReadWrite,
+        };
+        let own = self.peer.as_ref().and_then(Peer::own_socket);
+        cx.watch(listener, interest(self.reading, self.awaits_room && own.is_none()));
+        if let Some(own) = own {
+            cx.watch(own, interest(true, self.awaits_room));
         }
     }
 

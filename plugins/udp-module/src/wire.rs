@@ -9,7 +9,7 @@ use std::ops::Range;
 
 const HEADER: Range<usize> = 0..3;
 const IDS: Range<usize> = 3..7;
-const BUFFER_START: usize = 7;
+pub(crate) const BUFFER_START: usize = 7;
 
 /// The bytes of a packet beside its buffer.
 pub const OVERHEAD: usize = 10;
@@ -42,7 +42,7 @@ impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
             Self::Size(..=OVERHEAD) => write!(f, "it is too short for any `buffer_size`"),
-            Self::Size(length) => write!(f, "`buffer_size: {}` would fit it", length - OVERHEAD),
+            Self::Size(_) => write!(f, "it is not of that size"),
             Self::Header(header) => write!(f, "its header {header:02x?} is not ASCII"),
             Self::TooLong(length) => write!(f, "its {length} bytes of data do not fit the buffer"),
         }

@@ -7,7 +7,7 @@ use plugin_udp_module::wire::Frame;
 use plugin_udp_module::{Packet, UdpModule};
 use robot_broker_plugin::messages::prost::Message;
 use robot_broker_plugin::{Health, MessageType};
-use robot_broker_testing::TestHost;
+use robot_broker_testing::{TestHost, hex};
 
 /// An instance and the socket of its module.
 fn pair(listen: &str, module: &str, settings: &str) -> (TestHost, UdpSocket) {
@@ -182,4 +182,74 @@ fn every_bad_setting_is_pointed_at() {
     let problems = TestHost::builder::<UdpModule>(config).problems();
     let places: Vec<_> = problems.into_iter().map(|problem| &config[problem.span]).collect();
     assert_eq!(places, ["0", r#""LONG""#, r#""0.0.0.0:2""#]);
+}
+
+/// Sends `bytes` three times, and returns whether the health then points to `device`.
+fn warns(host: &mut TestHost, module: &UdpSocket, bytes: &[u8]) -> bool {
+    let before = host.counter("received");
+    (0..3).for_each(|_| _ = module.send_to(bytes, host.listen_address()).unwrap());
+    host.run_until(|host| host.counter("received") == before + 3);
+    matches!(host.health(), Health::Warning(why) if why.contains("`device`"))
+}
+
+#[test]
+fn a_customised_struct_is_warned_of_whatever_the_buffer_size() {
+    let buffer = format!("0000803f 00000040 {}", "00".repeat(24));
+    let more_floats = hex(&format!("4d5347 00d40102 {buffer} 0800 0000c03f 00002040 81"));
+    let length_first = hex(&format!("4d5347 00d40102 0800 {buffer} 81"));
+    let position = hex("504f53 0000803f 00000040 00004040");
+    for (bytes, size) in [(more_floats, 40), (length_first, 32), (position, 5)] {
+        for size in [32, size] {
+            let (mut host, module) = local(&format!("buffer_size: {size}"));
+            assert!(warns(&mut host, &module, &bytes), "{size}: {bytes:02x?}");
+            assert_eq!(host.counter("no_length") + host.counter("bad_size"), 3);
+        }
+    }
+}
+
+#[test]
+fn stock_packets_bring_no_warning_and_end_one() {
+    let garbage = "0080819adbd4550000404936b1fd7f000068fc9276ed7f000001840000000000";
+    let (mut host, module) = local("");
+    assert!(!warns(&mut host, &module, &hex(&format!("4d5347 00d40102 {garbage} 0080 81"))));
+    assert!(warns(&mut host, &module, b"not a packet"));
+    assert!(!warns(&mut host, &module, &datagram(1)));
+    let larger = hex(&format!("4d5347 00d40102 {garbage} {garbage} 0080 81"));
+    let (mut host, module) = local("buffer_size: 64, stock_layout: true");
+    assert!(!warns(&mut host, &module, &larger));
+}
+
+#[test]
+fn broadcast_and_mapped_addresses_work_both_ways() {
+    for (listen, peer) in [("127.255.255.255", "127.255.255.255"), ("[::ffff:127.0.0.1]", "::1")] {
+        let (mut host, module) = pair(listen, peer, "");
+        host.send("tx", &packet(2));
+        assert_eq!(arrivals(&mut host, &module, 1), [datagram(2)]);
+        let (sender, mut to) = (UdpSocket::bind("127.0.0.1:0").unwrap(), host.listen_address());
+        to.set_ip(to.ip().to_canonical());
+        sender.set_broadcast(true).unwrap();
+        sender.send_to(&datagram(1), to).unwrap();
+        host.run_until(|host| host.published("rx") == 1);
+    }
+}
+
+#[test]
+fn what_waited_through_a_stall_or_for_room_is_as_old_as_that() {
+    let (mut host, module) = local("");
+    for backpressure in [false, true] {
+        host.set_room("rx", if backpressure { 0 } else { 100 });
+        (0..100).for_each(|code| _ = module.send_to(&datagram(code), host.listen_address()));
+        let sent = host.now();
+        if backpressure {
+            host.advance(Duration::from_secs(4));
+            host.set_room("rx", 101);
+        } else {
+            host.stall(Duration::from_secs(4));
+        }
+        host.run_until(|host| host.published("rx") == 100);
+        assert!(host.take_raw("rx").iter().all(|packet| packet.time <= sent), "{backpressure}");
+    }
+    module.send_to(&datagram(0), host.listen_address()).unwrap();
+    host.run_until(|host| host.published("rx") == 1);
+    assert_eq!(host.take_raw("rx")[0].time, host.now());
 }

@@ -46,10 +46,7 @@ fn the_packet_that_the_module_accepted() {
 
 #[test]
 fn errors_name_the_cause() {
-    assert_eq!(
-        Frame::parse(&[0; 74], 32).unwrap_err().to_string(),
-        "`buffer_size: 64` would fit it"
-    );
+    assert_eq!(Frame::parse(&[0; 74], 32), Err(Error::Size(74)));
     assert_eq!(
         Frame::parse(&[], 32).unwrap_err().to_string(),
         "it is too short for any `buffer_size`"

@@ -1,6 +1,7 @@
 //! Real UDP module packets through the real program.
 
 use std::net::UdpSocket;
+use std::time::Duration;
 
 use e2e::{Folder, Robot, assert_says, json, udp_socket};
 use robot_broker_testing::hex;
@@ -70,13 +71,50 @@ fn captured_packets_pass_both_ways_in_every_placement() {
 fn a_datagram_of_the_wrong_size_is_counted_and_explained_without_flooding_the_log() {
     let (robot, manager, _arm) = example("Loop");
     let listener = robot.listener("manager");
+    let larger = hex(&format!("524551 02090705 {} 4000 00", "41".repeat(64)));
     for _ in 0..100 {
-        manager.send_to(&[b'A'; 74], listener).unwrap();
+        manager.send_to(&larger, listener).unwrap();
     }
     robot.status_when("all are counted", |status| status.plugins[0].counters["bad_size"] == 100);
     robot.await_log("74 bytes");
     assert_says(&robot.log(), &[&manager.local_addr().unwrap().to_string(), "buffer_size: 64"]);
     assert!(robot.log().matches("74 bytes").count() < 50);
+}
+
+#[test]
+fn no_buffer_size_is_advised_for_a_customised_struct() {
+    let (robot, manager, _arm) = example("Loop");
+    let (stock, checksum) = SEEN.rsplit_once(' ').unwrap();
+    let more_floats = format!("{stock} 0000c03f 00002040 {checksum}");
+    for bytes in [&more_floats, "504f53 0000803f 00000040 00004040"] {
+        manager.send_to(&hex(bytes), robot.listener("manager")).unwrap();
+    }
+    robot.await_log("15 bytes");
+    assert_says(&robot.log(), &["50 bytes", "`device`"]);
+    assert!(!robot.log().contains("would fit"), "{}", robot.log());
+}
+
+#[test]
+fn a_frozen_broker_drops_the_commands_that_grew_old_and_only_those() {
+    const LIMIT: Duration = Duration::from_secs(2);
+    let ((manager, _), (arm, to_arm)) = (udp_socket(), udp_socket());
+    let table = format!(
+        r#"Robot(plugins: {{"m": (plugin: "udp_module", config: (listen: "127.0.0.1:0", peer: "{to_arm}"))}},
+           routes: [(from: "m.rx", to: "m.tx", max_age_ms: {})])"#,
+        LIMIT.as_millis()
+    );
+    let robot = Robot::start_in(Folder::with(&table), &[]);
+    let listener = robot.listener("m");
+    manager.send_to(&hex(HI), listener).unwrap();
+    assert_eq!(receive(&arm), hex(HI));
+    robot.signal(Signal::STOP);
+    let stat = format!("/proc/{}/stat", robot.pid());
+    e2e::until("it is frozen", || std::fs::read_to_string(&stat).unwrap().find(") T "));
+    manager.send_to(&hex(SEEN), listener).unwrap();
+    std::thread::sleep(LIMIT);
+    manager.send_to(&hex(HI), listener).unwrap();
+    robot.signal(Signal::CONT);
+    assert_eq!(receive(&arm), hex(HI));
 }
 
 #[test]
