@@ -3,13 +3,16 @@
 use std::time::Duration;
 
 use robot_broker_plugin::log::warn;
-use robot_broker_plugin::{Context, Counter, Input, Message, Output, Setup};
+use robot_broker_plugin::{Context, Counter, Input, Message, Output, Setup, Time};
 use robot_broker_rosmsg::Library;
 
 use crate::identity::Identity;
 use crate::links::Links;
 use crate::role::{Call, Role, Stage, Typed};
+use crate::services::note_failure;
 use crate::{CallError, Config, Service};
+
+const ABANDONED: &str = "its caller is gone";
 
 /// One entry of `call` or `serve`.
 pub(crate) struct Binding {
@@ -108,15 +111,36 @@ impl Calls {
         let mut call = Call { id: message.call(), deadline, request: Vec::new() };
         if let Err(error) = binding.types.request.codec.to_ros(message.payload(), &mut call.request)
         {
-            return self.fail(cx, &service, &call, format!("the request does not fit: {error}"));
+            return self.fail(
+                cx,
+                &service,
+                &call,
+                format!("the request does not fit: {error}"),
+                links,
+            );
         }
         if cx.now() >= deadline {
-            return self.fail(cx, &service, &call, "it waited too long for its turn".into());
+            return self.fail(cx, &service, &call, "it waited too long for its turn".into(), links);
+        }
+        if call.id.is_some_and(|id| cx.is_abandoned(id)) {
+            return self.fail(cx, &service, &call, ABANDONED.into(), links);
         }
         let parameters = [identity.node.as_str().into(), service.name.as_str().into()];
         let role = Role::Server { service, call, stage: Stage::Locating };
         links.ask(Some(identity.master.clone()), role, deadline, "lookupService", &parameters);
         self.throttle(cx, links);
+    }
+
+    /// Ends the calls whose callers are gone, if the request has not left. ROS cannot recall one.
+    pub fn drop_abandoned(cx: &mut Context, links: &mut Links) {
+        links.retain(cx, |cx, link| match link.role {
+            Role::Server { call: Call { id: Some(id), .. }, stage, .. }
+                if stage != Stage::Open && cx.is_abandoned(id) =>
+            {
+                Err(ABANDONED)
+            }
+            _ => Ok(()),
+        });
     }
 
     pub fn throttle(&mut self, cx: &mut Context, links: &Links) {
@@ -133,20 +157,30 @@ impl Calls {
         service: &Typed,
         call: &Call,
         ros: &[u8],
+        arrival: Time,
     ) -> Result<(), String> {
         let own = self.all.iter().find(|(binding, ..)| binding.service == *service);
         let (binding, _, output) = own.ok_or("the table no longer has it")?;
         let mut protobuf = Vec::new();
         let converted = binding.types.response.codec.to_protobuf(ros, &mut protobuf);
         converted.map_err(|error| format!("its response does not fit: {error}"))?;
-        cx.publish_bytes(*output, call.id, &protobuf);
+        cx.publish_bytes_at(*output, call.id, arrival, &protobuf);
         cx.count(self.succeeded);
         Ok(())
     }
 
-    pub fn fail(&self, cx: &mut Context, service: &Typed, call: &Call, error: String) {
+    pub fn fail(
+        &self,
+        cx: &mut Context,
+        service: &Typed,
+        call: &Call,
+        error: String,
+        links: &mut Links,
+    ) {
         cx.count(self.failed);
         warn!("a call to {} failed: {error}", service.name);
-        cx.publish_call(self.errors, call.id, &CallError { service: service.name.clone(), error });
+        let error = CallError { service: service.name.clone(), error };
+        cx.publish_call(self.errors, call.id, &error);
+        note_failure(cx, links, call.id, &error);
     }
 }

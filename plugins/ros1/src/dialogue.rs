@@ -19,11 +19,11 @@ type Step = Result<bool, String>;
 impl Ros1 {
     /// Handles all that is whole in the link's unread bytes.
     pub(crate) fn digest(&mut self, cx: &mut Context, link: &mut Link) -> Result<(), String> {
-        let mut unread = std::mem::take(&mut link.unread);
+        let mut unread = std::mem::take(link.unread());
         let mut rest = unread.as_slice();
         while !rest.is_empty() && self.step(cx, link, &mut rest)? {}
         unread.drain(..unread.len() - rest.len());
-        link.unread = unread;
+        *link.unread() = unread;
         Ok(())
     }
 
@@ -31,7 +31,9 @@ impl Ros1 {
     pub(crate) fn on_ended(&mut self, cx: &mut Context, role: Role, why: String) {
         match role {
             Role::Master(_) => self.master.on_failure(why),
-            Role::Server { service, call, .. } => self.calls.fail(cx, &service, &call, why),
+            Role::Server { service, call, .. } => {
+                self.calls.fail(cx, &service, &call, why, &mut self.links)
+            }
             Role::Publisher { topic, stage: Stage::Open, .. } => {
                 cx.count(self.disconnects);
                 debug!("a publisher of {} is gone: {why}", topic.name);
@@ -50,6 +52,7 @@ impl Ros1 {
     }
 
     fn step(&mut self, cx: &mut Context, link: &mut Link, rest: &mut &[u8]) -> Step {
+        let arrival = link.arrival();
         match &mut link.role {
             // Read as a TCPROS length, these bytes would be far beyond the limit.
             Role::Stranger if rest.starts_with(b"POST") => {
@@ -83,7 +86,7 @@ impl Ros1 {
                 else {
                     return Ok(false);
                 };
-                self.subscriptions.deliver(cx, topic, message);
+                self.subscriptions.deliver(cx, topic, message, arrival);
             }
             // rospy loses a request that comes with the header, so it is sent only now.
             Role::Server { service, call, stage: stage @ Stage::Greeting } => {
@@ -97,12 +100,15 @@ impl Ros1 {
                 let Some(response) = tcpros::split_block(&mut &rest[1..])? else {
                     return Ok(false);
                 };
-                if rest[0] == 0 {
+                if rest[0] == 0 && response.is_empty() {
+                    // This is all that roscpp sends for it.
+                    return Err("the service returned false".into());
+                } else if rest[0] == 0 {
                     return Err(
                         String::from_utf8_lossy(&response[..response.len().min(1000)]).into()
                     );
                 }
-                self.calls.reply(cx, service, call, response)?;
+                self.calls.reply(cx, service, call, response, arrival)?;
                 link.role = Role::Done;
             }
             Role::Client { awaited: Some(_), .. } => return Ok(false),

@@ -6,6 +6,7 @@ mod api;
 mod calls;
 mod config;
 mod dialogue;
+mod history;
 mod identity;
 mod link;
 mod links;
@@ -23,10 +24,11 @@ use std::time::Duration;
 
 use calls::Calls;
 pub use config::{Config, Service, Topic};
+use history::History;
 use identity::Identity;
 use links::Links;
 use master::{Kind, Master};
-use publications::{History, Publications};
+use publications::Publications;
 use robot_broker_plugin::net::{self, Listener, Protocol};
 use robot_broker_plugin::{
     Context, Counter, Message, Plugin, Ready, Result, Saved, Setup, State, Timer,
@@ -35,7 +37,7 @@ use robot_broker_rosmsg::Library;
 use role::Typed;
 pub use ros1::CallError;
 use services::Services;
-use subscriptions::{Source, Subscriptions};
+use subscriptions::{Source, Subscriptions, Trees};
 
 robot_broker_plugin::include_messages!();
 
@@ -68,7 +70,16 @@ pub struct Ros1 {
     disconnects: Counter,
 }
 
-type Kept = (Identity, Links, Master, BTreeMap<Typed, History>, Vec<Source>, Option<String>);
+#[derive(serde::Deserialize)]
+struct Kept(
+    Identity,
+    Links,
+    Master,
+    BTreeMap<Typed, History>,
+    Vec<Source>,
+    Option<String>,
+    #[serde(default)] Trees,
+);
 
 impl Plugin for Ros1 {
     const NAME: &str = "ros1";
@@ -116,12 +127,12 @@ impl Plugin for Ros1 {
     fn restore(&mut self, saved: &Saved) -> Result {
         // After a crash no one knows where a stream stands, so the node begins anew.
         if saved.is_live() {
-            let (identity, links, master, histories, sources, dismissed): Kept =
+            let Kept(identity, links, master, histories, sources, dismissed, trees) =
                 saved.read(STATE_VERSION)?;
             (self.predecessor, self.links, self.master, self.dismissed) =
                 (Some(identity), links, master, dismissed);
             self.publications.restore(histories);
-            self.subscriptions.restore(sources);
+            self.subscriptions.restore(sources, trees);
         }
         Ok(())
     }
@@ -145,7 +156,7 @@ impl Plugin for Ros1 {
         self.publications.on_message(cx, message, &mut self.links);
         self.calls.on_message(cx, message, &mut self.links, &self.identity);
         if let Some(at) = self.services.on_message(cx, message, &mut self.links) {
-            self.serve(cx, at, false);
+            self.serve(cx, at, None);
         }
         Ok(())
     }
@@ -159,7 +170,7 @@ impl Plugin for Ros1 {
         if ready.is(&self.listener) {
             self.accept(cx);
         } else if let Some(at) = self.links.open.iter().position(|link| link.is(ready)) {
-            self.serve(cx, at, ready.readable());
+            self.serve(cx, at, Some(ready));
         }
         self.flush(cx)
     }
@@ -175,8 +186,13 @@ impl Plugin for Ros1 {
         self.subscriptions.has_news = true;
         if !self.stopping {
             // No event repeats an accept that failed for want of descriptors.
-            self.accept(cx);
+            cx.again(&self.listener);
         }
+        self.flush(cx)
+    }
+
+    fn on_abandoned(&mut self, cx: &mut Context) -> Result {
+        Calls::drop_abandoned(cx, &mut self.links);
         self.flush(cx)
     }
 
@@ -194,8 +210,8 @@ impl Plugin for Ros1 {
 
     fn save(&self) -> Option<State> {
         let Self { identity, links, master, publications, subscriptions, dismissed, .. } = self;
-        let kept =
-            (identity, links, master, &publications.histories, &subscriptions.sources, dismissed);
+        let Subscriptions { sources, trees, .. } = subscriptions;
+        let kept = (identity, links, master, &publications.histories, sources, dismissed, trees);
         Some(State::new(STATE_VERSION, &kept))
     }
 

@@ -1,103 +1,137 @@
 //! One TCP connection, in either direction, and the bytes that wait on each side of it.
 
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
 use robot_broker_plugin::net::{Address, Lookup};
-use robot_broker_plugin::{Context, Interest, MAX_MESSAGE_BYTES, Named, Ready, Time};
-use serde::{Deserialize, Serialize};
+use robot_broker_plugin::{Buffers, Context, MAX_MESSAGE_BYTES, Ready, Stream, StreamLimits, Time};
+use serde::{Deserialize, Serialize, Serializer};
 use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 
 use crate::role::Role;
 
-/// What one turn of the loop reads.
-const READ_SIZE: u64 = 64 << 10;
-const MAX_UNREAD: usize = MAX_MESSAGE_BYTES + 2 * READ_SIZE as usize;
+const READ_SIZE: usize = 64 << 10;
+/// Each role bounds what it writes, since only it knows what may be dropped.
+const LIMITS: StreamLimits = StreamLimits {
+    read: READ_SIZE,
+    unread: MAX_MESSAGE_BYTES + 2 * READ_SIZE,
+    unwritten: usize::MAX,
+};
 /// A peer that vanishes without a word is noticed after a few of these.
 const KEEPALIVE: Duration = Duration::from_secs(5);
 
 /// Its socket is the broker's, and everything else crosses a swap as state.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Deserialize)]
+#[serde(from = "SavedLink")]
 pub(crate) struct Link {
     pub id: u64,
     pub role: Role,
     /// When it is given up.
     pub deadline: Option<Time>,
+    stream: Option<Stream<TcpStream>>,
+    /// Its bytes, and where to connect, until there is a stream.
+    waiting: Buffers,
+    target: Option<Address>,
+    lookup: Option<Lookup>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedLink {
+    id: u64,
+    role: Role,
+    deadline: Option<Time>,
     #[serde(with = "serde_bytes")]
-    pub unread: Vec<u8>,
+    unread: Vec<u8>,
     #[serde(with = "serde_bytes")]
     unwritten: Vec<u8>,
     /// How much of `unwritten` has gone.
     written: usize,
-    /// Where to connect, until there is a socket.
     target: Option<Address>,
-    #[serde(skip)]
-    stream: Option<Named<TcpStream>>,
-    #[serde(skip)]
-    lookup: Option<Lookup>,
-    #[serde(skip)]
-    awaits_room: bool,
+}
+
+impl From<SavedLink> for Link {
+    fn from(saved: SavedLink) -> Self {
+        let SavedLink { id, role, deadline, unread, mut unwritten, written, target } = saved;
+        unwritten.drain(..written.min(unwritten.len()));
+        let waiting = Buffers { unread, unwritten };
+        Self { id, role, deadline, stream: None, waiting, target, lookup: None }
+    }
+}
+
+impl Serialize for Link {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let Buffers { unread, unwritten } =
+            self.stream.as_ref().map_or_else(|| self.waiting.clone(), Stream::buffers);
+        let (role, target) = (self.role.clone(), self.target.clone());
+        let (id, deadline) = (self.id, self.deadline);
+        SavedLink { id, role, deadline, unread, unwritten, written: 0, target }
+            .serialize(serializer)
+    }
 }
 
 impl Link {
     pub fn new(id: u64, role: Role, deadline: Time, target: Option<Address>) -> Self {
-        let (unread, unwritten, deadline) = (Vec::new(), Vec::new(), Some(deadline));
-        Self {
-            id,
-            role,
-            deadline,
-            unread,
-            unwritten,
-            written: 0,
-            target,
-            stream: None,
-            lookup: None,
-            awaits_room: false,
-        }
+        let (deadline, waiting) = (Some(deadline), Buffers::default());
+        Self { id, role, deadline, stream: None, waiting, target, lookup: None }
     }
 
     fn name(&self) -> String {
         format!("link {}", self.id)
     }
 
-    pub fn adopt(&mut self, cx: &mut Context, stream: TcpStream) -> io::Result<()> {
-        stream.set_nonblocking(true)?;
-        stream.set_nodelay(true)?;
+    pub fn adopt(&mut self, cx: &mut Context, socket: TcpStream) -> io::Result<()> {
+        socket.set_nodelay(true)?;
         let keepalive = TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE);
-        SockRef::from(&stream).set_tcp_keepalive(&keepalive)?;
-        self.stream = Some(cx.keep(&self.name(), stream, Interest::Read)?);
+        SockRef::from(&socket).set_tcp_keepalive(&keepalive)?;
+        let mut stream = Stream::keep(cx, &self.name(), socket)?.with_limits(LIMITS);
+        stream.queue(&std::mem::take(&mut self.waiting).unwritten);
+        self.stream = Some(stream);
         Ok(())
     }
 
     /// Takes the socket up again after a swap.
     pub fn inherit(&mut self, cx: &mut Context) -> io::Result<()> {
         if self.target.is_none() {
-            let found = cx.find(&self.name(), Interest::ReadWrite)?;
-            (self.stream, self.awaits_room) = (Some(found.ok_or(ErrorKind::NotConnected)?), true);
+            let found = Stream::find(cx, &self.name(), std::mem::take(&mut self.waiting))?;
+            self.stream = Some(found.ok_or(ErrorKind::NotConnected)?.with_limits(LIMITS));
         }
         Ok(())
     }
 
     pub fn close(&mut self, cx: &mut Context) {
         if let Some(stream) = self.stream.take() {
-            cx.close(stream);
+            stream.close(cx);
         }
     }
 
     pub fn is(&self, ready: Ready) -> bool {
-        self.stream.as_ref().is_some_and(|stream| ready.is(stream))
+        self.stream.as_ref().is_some_and(|stream| stream.is(ready))
+    }
+
+    /// Gives it another turn, for bytes that it has read already.
+    pub fn again(&self, cx: &mut Context) {
+        self.stream.iter().for_each(|stream| cx.again(stream.descriptor()));
+    }
+
+    pub fn unread(&mut self) -> &mut Vec<u8> {
+        self.stream.as_mut().map_or(&mut self.waiting.unread, Stream::unread_mut)
+    }
+
+    /// When its latest bytes reached the machine.
+    pub fn arrival(&self) -> Time {
+        self.stream.as_ref().map(Stream::arrival).unwrap_or_default()
     }
 
     pub fn backlog(&self) -> usize {
-        self.unwritten.len() - self.written
+        self.stream.as_ref().map_or(self.waiting.unwritten.len(), Stream::backlog)
     }
 
     pub fn send(&mut self, bytes: &[u8]) {
-        if self.written >= self.backlog() {
-            self.unwritten.drain(..std::mem::take(&mut self.written));
+        match &mut self.stream {
+            Some(stream) => _ = stream.queue(bytes),
+            None => self.waiting.unwritten.extend_from_slice(bytes),
         }
-        self.unwritten.extend_from_slice(bytes);
     }
 
     /// Sends `bytes` as the last word, within the deadline that it has.
@@ -106,43 +140,16 @@ impl Link {
         self.role = Role::Done;
     }
 
-    /// Reads a bounded amount. What it has read counts even if it then fails.
-    pub fn read(&mut self, cx: &mut Context) -> io::Result<()> {
-        let Some(stream) = &self.stream else { return Ok(()) };
-        if self.unread.len() > MAX_UNREAD {
-            return Err(io::Error::other("it sends more than was asked for"));
-        }
-        match (&**stream).take(READ_SIZE).read_to_end(&mut self.unread) {
-            Ok(count) if count as u64 == READ_SIZE => cx.again(stream),
-            Ok(_) => {
-                return Err(io::Error::new(ErrorKind::UnexpectedEof, "it closed the connection"));
-            }
-            Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-            Err(error) => return Err(error),
-        }
-        Ok(())
+    pub fn read(&mut self, cx: &mut Context, ready: Ready) -> io::Result<()> {
+        self.stream.as_mut().map_or(Ok(()), |stream| stream.read(cx, Some(ready)))
     }
 
     /// Connects if it has yet to, and writes what the socket takes. `room` says that a socket that
     /// was full may no longer be.
     pub fn write(&mut self, cx: &mut Context, room: bool) -> io::Result<()> {
         self.connect(cx)?;
-        let Some(stream) = self.stream.as_mut().filter(|_| room || !self.awaits_room) else {
-            return Ok(());
-        };
-        while self.written < self.unwritten.len() {
-            // A socket that is still connecting says that it would block.
-            match stream.write(&self.unwritten[self.written..]) {
-                Ok(count) => self.written += count,
-                Err(error) if error.kind() == ErrorKind::WouldBlock => break,
-                Err(error) => return Err(error),
-            }
-        }
-        let blocked = self.written < self.unwritten.len();
-        if std::mem::replace(&mut self.awaits_room, blocked) != blocked {
-            cx.watch(stream, if blocked { Interest::ReadWrite } else { Interest::Read });
-        }
-        Ok(())
+        let stream = self.stream.as_mut().filter(|stream| room || !stream.awaits_room());
+        stream.map_or(Ok(()), |stream| stream.write(cx))
     }
 
     fn connect(&mut self, cx: &mut Context) -> io::Result<()> {

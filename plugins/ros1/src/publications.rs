@@ -5,13 +5,14 @@ use std::collections::BTreeMap;
 use robot_broker_plugin::log::warn;
 use robot_broker_plugin::{Context, Counter, Input, Message, Setup};
 use robot_broker_rosmsg::{Bridge, Library};
-use serde::{Deserialize, Serialize};
 
+use crate::history::History;
 use crate::identity::Identity;
 use crate::link::Link;
 use crate::links::Links;
 use crate::role::{Role, Typed};
-use crate::wire::tcpros::Header;
+use crate::wire::tcpros::{Header, block};
+use crate::wire::transforms;
 use crate::{Config, Topic};
 
 /// A subscriber that is this many bytes behind misses messages.
@@ -22,22 +23,17 @@ struct Publication {
     topic: Typed,
     bridge: Bridge,
     retained: bool,
+    port: String,
     input: Input,
-}
-
-/// What a topic has carried.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct History {
-    count: u32,
-    /// The last message, with its length.
-    #[serde(with = "serde_bytes")]
-    last: Vec<u8>,
 }
 
 pub(crate) struct Publications {
     pub histories: BTreeMap<Typed, History>,
     all: Vec<Publication>,
     encoded: Vec<u8>,
+    /// The latest source's number, and its name.
+    source: Option<(u32, String)>,
+    forgotten: Counter,
     sent: Counter,
     dropped: Counter,
 }
@@ -75,18 +71,34 @@ impl Publications {
     ) -> Self {
         let mut all: Vec<Publication> = Vec::new();
         for (port, own) in &config.publish {
-            let others = all.iter().map(|other| &other.topic);
+            // Two inputs may share a topic, so that the stop can bind one and not the other.
+            let is_twin = |other: &Topic| {
+                (&other.message, &other.ros_type, other.retained)
+                    == (&own.message, &own.ros_type, own.retained)
+            };
+            let others = all
+                .iter()
+                .filter(|other| !is_twin(&config.publish[&other.port]))
+                .map(|other| &other.topic);
             if let Some((topic, bridge)) =
                 resolve_topic(setup, &format!("publish.{port}"), own, (identity, library), others)
             {
                 let input = setup.port(port).raw_input(&bridge.message_type);
-                all.push(Publication { topic, bridge, retained: own.retained, input });
+                all.push(Publication {
+                    topic,
+                    bridge,
+                    retained: own.retained,
+                    port: port.clone(),
+                    input,
+                });
             }
         }
         Self {
             histories: all.iter().map(|own| (own.topic.clone(), History::default())).collect(),
             all,
             encoded: Vec::new(),
+            source: None,
+            forgotten: setup.counter("latches_forgotten"),
             sent: setup.counter("sent"),
             dropped: setup.counter("slow_subscriber_drops"),
         }
@@ -117,6 +129,16 @@ impl Publications {
         if own.bridge.spec.has_header() && length >= 4 {
             encoded[LENGTH..][..4].copy_from_slice(&history.count.to_le_bytes());
         }
+        let merges = own.retained && own.topic.md5 == transforms::MD5;
+        if merges {
+            match transforms::merge(
+                history.last.get(LENGTH..).unwrap_or_default(),
+                &encoded[LENGTH..],
+            ) {
+                Some(merged) => *encoded = block(&merged),
+                None => cx.count(self.forgotten),
+            }
+        }
         for link in &mut links.open {
             match &link.role {
                 Role::Subscriber { topic, node }
@@ -132,8 +154,13 @@ impl Publications {
                 _ => {}
             }
         }
-        if own.retained {
+        if merges {
             std::mem::swap(&mut history.last, encoded);
+        } else if own.retained {
+            self.source.take_if(|(id, _)| *id != message.source_id());
+            let name = || (message.source_id(), cx.source().map(|it| it.port).unwrap_or_default());
+            let forgotten = history.latch(&self.source.get_or_insert_with(name).1, encoded);
+            cx.add(self.forgotten, forgotten);
         }
     }
 
@@ -158,7 +185,7 @@ impl Publications {
             ("message_definition", &bridge.spec.full_text()),
         ]));
         if let Some(history) = self.histories.get(topic).filter(|_| *retained) {
-            link.send(&history.last);
+            history.latched().for_each(|message| link.send(message));
         }
         link.role = Role::Subscriber { topic: topic.clone(), node: header.get("callerid").into() };
         link.deadline = None;

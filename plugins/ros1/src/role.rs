@@ -17,7 +17,14 @@ pub(crate) enum Role {
     /// We subscribe to it.
     Publisher { topic: Typed, uri: String, stage: Stage },
     /// It calls our service.
-    Client { service: Typed, persistent: bool, awaited: Option<CallId> },
+    Client {
+        service: Typed,
+        persistent: bool,
+        awaited: Option<CallId>,
+        /// What to tell it at its deadline, if the call that its request led to has failed.
+        #[serde(default)]
+        failure: Option<String>,
+    },
     /// We call its service.
     Server { service: Typed, call: Call, stage: Stage },
 }

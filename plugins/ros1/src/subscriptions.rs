@@ -1,10 +1,13 @@
 //! From the nodes that publish to outputs.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
+use robot_broker_plugin::log::warn;
 use robot_broker_plugin::{Context, Counter, Output, Setup, Time};
 use robot_broker_rosmsg::{Bridge, Library};
 use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
 
 use crate::Config;
 use crate::identity::{Identity, address_in};
@@ -12,6 +15,7 @@ use crate::links::{Links, PATIENCE};
 use crate::publications::resolve_topic;
 use crate::role::{Role, Stage, Typed};
 use crate::wire::tcpros::Header;
+use crate::wire::transforms;
 use crate::wire::xmlrpc::Value;
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
@@ -36,8 +40,13 @@ pub(crate) struct Source {
     mismatch: Option<String>,
 }
 
+/// For each retained topic of transforms, those of all its publishers as one message. An output
+/// retains one message, so that is what it publishes.
+pub(crate) type Trees = BTreeMap<Typed, ByteBuf>;
+
 pub(crate) struct Subscriptions {
     pub sources: Vec<Source>,
+    pub trees: Trees,
     all: Vec<Subscription>,
     /// Whether there is a source to try without waiting for the next tick.
     pub has_news: bool,
@@ -52,7 +61,7 @@ impl Subscriptions {
         library: &mut Library,
         setup: &mut Setup,
     ) -> Self {
-        let mut all: Vec<Subscription> = Vec::new();
+        let (mut all, mut trees) = (Vec::<Subscription>::new(), Trees::new());
         for (port, own) in &config.subscribe {
             let others = all.iter().map(|other| &other.topic);
             if let Some((topic, bridge)) =
@@ -60,6 +69,9 @@ impl Subscriptions {
             {
                 let port =
                     if own.retained { setup.port(port).retained() } else { setup.port(port) };
+                if own.retained && topic.md5 == transforms::MD5 {
+                    trees.insert(topic.clone(), ByteBuf::new());
+                }
                 all.push(Subscription {
                     output: port.raw_output(&bridge.message_type),
                     topic,
@@ -69,6 +81,7 @@ impl Subscriptions {
         }
         Self {
             sources: Vec::new(),
+            trees,
             all,
             has_news: false,
             encoded: Vec::new(),
@@ -80,9 +93,12 @@ impl Subscriptions {
         self.all.iter().map(|own| &own.topic)
     }
 
-    pub fn restore(&mut self, mut sources: Vec<Source>) {
+    pub fn restore(&mut self, mut sources: Vec<Source>, trees: Trees) {
         sources.retain(|source| self.topics().any(|topic| *topic == source.topic));
         self.sources = sources;
+        for (topic, tree) in trees {
+            self.trees.entry(topic).and_modify(|own| *own = tree);
+        }
     }
 
     /// Takes the master's list for a topic. A connection to a node that is not on it stays open,
@@ -155,13 +171,23 @@ impl Subscriptions {
         self.sources.iter().find_map(|source| source.mismatch.as_deref())
     }
 
-    pub fn deliver(&mut self, cx: &mut Context, topic: &Typed, ros: &[u8]) {
+    pub fn deliver(&mut self, cx: &mut Context, topic: &Typed, ros: &[u8], arrival: Time) {
         let Some(own) = self.all.iter().find(|own| own.topic == *topic) else { return };
+        let mut ros = ros;
+        if let Some(tree) = self.trees.get_mut(topic) {
+            match transforms::merge(tree, ros) {
+                Some(merged) => {
+                    *tree = merged.into();
+                    ros = tree;
+                }
+                None => warn!("a message on {} is broken, or too large to merge", topic.name),
+            }
+        }
         self.encoded.clear();
         match own.bridge.codec.to_protobuf(ros, &mut self.encoded) {
             Ok([]) => {
                 cx.count(self.received);
-                cx.publish_bytes(own.output, None, &self.encoded);
+                cx.publish_bytes_at(own.output, None, arrival, &self.encoded);
             }
             Ok(rest) => {
                 cx.malformed(&topic.ros_type, format_args!("{} bytes are left over", rest.len()))

@@ -3,7 +3,7 @@
 use std::io::ErrorKind;
 
 use robot_broker_plugin::log::warn;
-use robot_broker_plugin::{Context, Health};
+use robot_broker_plugin::{Context, Health, Ready};
 
 use crate::Ros1;
 use crate::links::PATIENCE;
@@ -56,9 +56,9 @@ impl Ros1 {
     }
 
     /// Gives the link at index `at` its turn.
-    pub(crate) fn serve(&mut self, cx: &mut Context, at: usize, readable: bool) {
+    pub(crate) fn serve(&mut self, cx: &mut Context, at: usize, ready: Option<Ready>) {
         let mut link = self.links.open.swap_remove(at);
-        let read = if readable { link.read(cx) } else { Ok(()) };
+        let read = ready.map_or(Ok(()), |ready| link.read(cx, ready));
         let outcome = self
             .digest(cx, &mut link)
             .and_then(|()| read.and(link.write(cx, true)).map_err(|error| error.to_string()));

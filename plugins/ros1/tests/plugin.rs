@@ -9,6 +9,7 @@ use plugin_ros1::wire::http;
 use plugin_ros1::wire::tcpros::{Header, block, split_block};
 use plugin_ros1::wire::xmlrpc::{self, Value};
 use plugin_ros1::{CallError, Ros1};
+use robot_broker_plugin::messages::prost::Message;
 use robot_broker_plugin::messages::std_msgs::{Empty, String as Text};
 use robot_broker_plugin::{Health, MessageType};
 use robot_broker_testing::TestHost;
@@ -207,10 +208,10 @@ fn a_reload_takes_a_topic_off_the_masters_list() {
 }
 
 #[test]
-fn a_persistent_client_gets_a_reply_and_then_a_timeout() {
+fn a_persistent_client_gets_a_reply_a_timeout_and_a_reply_again() {
     let mut scene = Scene::registered(&format!("serve: {SERVICE}"), "registerService");
     let header = Header::emit(&[("service", "/robot/ping"), ("md5sum", "*"), ("persistent", "1")]);
-    let stream = scene.dial(&[header, block(b""), block(b"")].concat());
+    let stream = scene.dial(&[header, block(b"").repeat(3)].concat());
     assert_eq!(scene.header(&stream).0.get("type"), "std_srvs/Empty");
     let call = scene.host.take_raw("ping").remove(0).call;
     scene.host.swap().unwrap();
@@ -218,10 +219,90 @@ fn a_persistent_client_gets_a_reply_and_then_a_timeout() {
         scene.host.queue("ping_reply", &MessageType::of::<Empty>(), call, &[]);
     }
     scene.host.advance(Duration::from_secs(5));
-    let bytes = scene.read(&stream, |_| false);
-    assert_eq!(bytes[..6], [1, 0, 0, 0, 0, 0]);
-    assert!(bytes.ends_with(b"replied in time"));
-    assert_eq!(scene.host.counter("stray_replies"), 1);
+    // The answer to the second request comes too late, and must not serve for the third.
+    for request in scene.host.take_raw("ping") {
+        scene.host.queue("ping_reply", &MessageType::of::<Empty>(), request.call, &[]);
+    }
+    let expected =
+        [&SUCCESS[..], &failure("nothing in the broker's table replied in time"), &SUCCESS]
+            .concat();
+    assert_eq!(scene.read(&stream, |bytes| bytes.len() >= expected.len()), expected);
+    assert_eq!(scene.host.counter("stray_replies"), 2);
+}
+
+const SUCCESS: [u8; 5] = [1, 0, 0, 0, 0];
+
+fn failure(why: &str) -> Vec<u8> {
+    [vec![0], block(why.as_bytes())].concat()
+}
+
+#[test]
+fn a_relayed_failure_is_passed_on_without_waiting_for_the_timeout() {
+    let far = SERVICE.replace("ping", "far");
+    let mut scene = Scene::registered(&format!("serve: {SERVICE}, call: {far}"), "registerService");
+    let header = Header::emit(&[("service", "/robot/ping"), ("md5sum", "*"), ("persistent", "1")]);
+    let client = scene.dial(&[header, block(b"").repeat(2)].concat());
+    scene.header(&client);
+
+    let call = scene.host.take_raw("ping").remove(0).call;
+    scene.host.queue("far", &MessageType::of::<Empty>(), call, &[]);
+    scene.expect("lookupService", Ok(Value::Text(format!("rosrpc://127.0.0.1:{}", scene.port()))));
+    let mut server = scene.accept();
+    scene.header(&server);
+    server.write_all(&[Header::emit(&[("md5sum", "*")]), failure("")].concat()).unwrap();
+    scene.host.run_until(|host| host.published("call_errors") == 1);
+    assert_eq!(scene.host.take::<CallError>("call_errors")[0].error, "the service returned false");
+    scene.host.advance(Duration::from_millis(150));
+    let expected = failure("/robot/far: the service returned false");
+    assert_eq!(scene.read(&client, |bytes| bytes.len() >= expected.len()), expected);
+
+    let call = scene.host.take_raw("ping").remove(0).call;
+    let error = CallError { service: "elsewhere".into(), error: "no".into() };
+    scene.host.queue("serve_errors", &MessageType::of::<CallError>(), call, &error.encode_to_vec());
+    assert_eq!(scene.read(&client, |bytes| !bytes.is_empty()), failure("elsewhere: no"));
+}
+
+#[test]
+fn a_request_whose_caller_has_gone_is_never_sent() {
+    let mut scene = Scene::new(&format!("max_calls: 1, call: {SERVICE}"));
+    scene.expect("lookupNode", Err("unknown node".into()));
+    let calls = [(); 2].map(|()| scene.host.call("ping", &Empty {}));
+    calls.into_iter().rev().for_each(|call| scene.host.abandon(call));
+    let errors = scene.host.take::<CallError>("call_errors");
+    assert_eq!(errors.iter().map(|e| &e.error).collect::<Vec<_>>(), ["its caller is gone"; 2]);
+}
+
+#[test]
+fn messages_that_waited_through_a_stall_are_as_old_as_it() {
+    let mut scene = Scene::registered(SUBSCRIBE, "registerSubscriber");
+    let mut stream = scene.publisher(STRING_MD5);
+    stream.set_nodelay(true).unwrap();
+    for stall in [4, 0] {
+        stream.write_all(&on_the_wire("go")).unwrap();
+        let sent = scene.host.now();
+        scene.host.stall(Duration::from_secs(stall));
+        scene.host.run_until(|host| host.published("in") == 1);
+        assert_eq!(scene.host.take_raw("in")[0].time, sent);
+    }
+}
+
+#[test]
+fn two_inputs_share_a_topic_only_if_they_agree() {
+    let config = |retained| {
+        let topic = r#"topic: "/news", message: "std_msgs.String""#;
+        format!(
+            r#"publish: {{"a": ({topic}, retained: true), "b": ({topic}, retained: {retained})}}"#
+        )
+    };
+    let problems = TestHost::builder::<Ros1>(&format!("({})", config(false))).problems();
+    assert!(problems[0].message.contains("two ports"));
+    // To the test host, each input has a source of its own.
+    let mut scene = Scene::registered(&config(true), "registerPublisher");
+    for (port, data) in [("a", "old"), ("b", "other"), ("a", "new")] {
+        scene.host.send(port, &text(data));
+        scene.host.swap().unwrap();
+    }
+    assert_eq!(scene.subscriber("*").2, [on_the_wire("other"), on_the_wire("new")].concat());
 }
 
 #[test]

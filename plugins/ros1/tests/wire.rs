@@ -46,3 +46,21 @@ fn a_header_is_blocks_in_a_block() {
     assert!(Header::split(&mut &bytes[..19]).unwrap().is_none());
     assert!(Header::split(&mut &hex("05000000 09000000 61")[..]).is_err());
 }
+
+#[test]
+fn transforms_merge_by_their_child_frames() {
+    use plugin_ros1::wire::tcpros::block;
+    use plugin_ros1::wire::transforms::{MAX_BYTES, merge};
+    let message = |transforms: &[(&str, u8)]| {
+        let one = |(child, pose): &(&str, u8)| {
+            [vec![0; 12], block(b"base"), block(child.as_bytes()), vec![*pose; 56]].concat()
+        };
+        let count = (transforms.len() as u32).to_le_bytes();
+        count.into_iter().chain(transforms.iter().flat_map(one)).collect::<Vec<u8>>()
+    };
+    let (older, newer) = (message(&[("laser", 1), ("imu", 1)]), message(&[("laser", 2)]));
+    assert_eq!(merge(&[], &older).as_ref(), Some(&older));
+    assert_eq!(merge(&older, &newer), Some(message(&[("imu", 1), ("laser", 2)])));
+    assert!((0..newer.len()).all(|end| merge(&older, &newer[..end]).is_none()));
+    assert_eq!(merge(&older, &message(&[(&"x".repeat(MAX_BYTES - 100), 0)])), None);
+}

@@ -77,6 +77,9 @@ pub fn ros1_link(bytes: &[u8]) {
             assert!(again.is_err() || again.is_ok_and(|(_, again)| again.len() == values.len()));
         }
     }
+    if let Some(merged) = plugin_ros1::wire::transforms::merge(&[], bytes) {
+        assert_eq!(plugin_ros1::wire::transforms::merge(&merged, bytes).as_deref(), Some(bytes));
+    }
     let mut rest = bytes;
     if let Ok(Some(header)) = tcpros::Header::split(&mut rest) {
         let _ = header.agree("std_msgs/Empty", "d41d8cd98f00b204e9800998ecf8427e");

@@ -2,4 +2,5 @@
 
 pub mod http;
 pub mod tcpros;
+pub mod transforms;
 pub mod xmlrpc;
