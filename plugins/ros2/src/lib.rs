@@ -64,7 +64,9 @@ impl Plugin for Ros2 {
     }
 
     fn on_wake(&mut self, cx: &mut Context) -> Result {
-        self.worker.on_wake(cx)?.for_each(|sample| self.topics.incoming(cx, &sample));
+        for (sample, arrival) in self.worker.on_wake(cx)? {
+            self.topics.incoming(cx, &sample, arrival);
+        }
         Ok(())
     }
 

@@ -82,14 +82,14 @@ impl Plugin for Zenoh {
     }
 
     fn on_wake(&mut self, cx: &mut Context) -> Result {
-        for item in self.worker.on_wake(cx)? {
+        for (item, arrival) in self.worker.on_wake(cx)? {
             match item {
-                Inbound::Sample(sample) => self.topics.incoming(cx, &sample),
+                Inbound::Sample(sample) => self.topics.incoming(cx, &sample, arrival),
                 Inbound::Reply(index, id, outcome) => {
                     self.requests.on_reply(cx, &self.plan, index, id, outcome)
                 }
                 Inbound::Request(index, query, payload) => {
-                    self.requests.on_request(cx, &self.plan, index, query, &payload);
+                    self.requests.on_request(cx, &self.plan, index, query, (&payload, arrival));
                 }
             }
         }

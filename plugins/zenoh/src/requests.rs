@@ -88,10 +88,10 @@ impl Requests {
         plan: &Plan,
         index: usize,
         query: Asked,
-        payload: &[u8],
+        (payload, arrival): (&[u8], Time),
     ) {
         let (id, deadline) = (cx.new_call(), cx.now() + plan.services[index].timeout);
-        cx.publish_bytes(self.services[index].0, Some(id), payload);
+        cx.publish_bytes_at(self.services[index].0, Some(id), arrival, payload);
         self.open.insert(id, (index, query, deadline));
         cx.at(self.timeout, cx.deadline(self.timeout).map_or(deadline, |set| set.min(deadline)));
     }

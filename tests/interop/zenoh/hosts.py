@@ -1,12 +1,16 @@
 """The robot runs on a host of its own. This one is the station's, and a bridge stands between them."""
 
 import json
+import os
+import signal
 import struct
 import subprocess
 import tempfile
+import time
 import unittest
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import zenoh
 from broker_cli import Broker, broker, running, until
@@ -37,6 +41,15 @@ def setUpModule() -> None:
 
 def speed(robot: Broker) -> float:
     return float(robot.echo("moma_sim.truth")["linear"])
+
+
+def python_session() -> zenoh.Session:
+    settings = {
+        "connect": {"endpoints": [ROBOT]},
+        "listen": {"endpoints": []},
+        "scouting": {"multicast": {"enabled": False}},
+    }
+    return zenoh.open(zenoh.Config.from_json5(json.dumps(settings)))
 
 
 class Hosts(unittest.TestCase):
@@ -91,14 +104,39 @@ class Hosts(unittest.TestCase):
             self.assertEqual(station.instance("robot")["state"], "running")
         print(f"commands that came late and were dropped: {robot.counter('link', 'stale')}")
 
+    def test_what_a_frozen_broker_reads_late_is_old(self) -> None:
+        ports = '{"n": (topic: "n", message: "std_msgs.Int32")}'
+        folder = Path(self.enterContext(tempfile.TemporaryDirectory()))
+        (folder / "frozen.ron").write_text(
+            f"""Robot(plugins: {{
+                "link": (plugin: "zenoh", run: Process, hang_ms: 60000,
+                         config: (listen: ["{ROBOT}"], subscribe: {ports})),
+                "sink": (plugin: "transform", config: (inputs: {{"n": "std_msgs.Int32"}}, outputs: {{"out": ()}})),
+            }}, routes: [(from: "link.n", to: "sink.n", max_age_ms: 1000)])"""
+        )
+        robot = self.enterContext(broker(folder / "frozen.ron", ON_ROBOT))
+        session = self.enterContext(python_session())
+
+        def route() -> Any:
+            return json.loads(robot.run("status", "--json"))["routes"][0]
+
+        until("a sample passes", lambda: session.put("n", b"") or route()["delivered"])
+        child = robot.instance("link")["pid"]
+        os.kill(child, signal.SIGSTOP)
+        try:
+            until("it is frozen", lambda: ") T " in Path(f"/proc/{child}/stat").read_text())
+            session.put("n", b"")
+            # This is the freeze itself, which must outlast `max_age_ms`.
+            time.sleep(1.2)
+        finally:
+            os.kill(child, signal.SIGCONT)
+        until("the sample is dropped", lambda: route()["expired"])
+        before = route()["delivered"]
+        until("new ones pass", lambda: session.put("n", b"") or route()["delivered"] > before)
+
     def test_pythons_zenoh_drives_reads_and_asks(self) -> None:
         robot = self.enterContext(broker(self.table("robot"), ON_ROBOT))
-        settings = {
-            "connect": {"endpoints": [ROBOT]},
-            "listen": {"endpoints": []},
-            "scouting": {"multicast": {"enabled": False}},
-        }
-        session = self.enterContext(zenoh.open(zenoh.Config.from_json5(json.dumps(settings))))
+        session = self.enterContext(python_session())
         odometry: list[zenoh.Sample] = []
         session.declare_subscriber("robots/*/odom", odometry.append)
         until("odometry comes", lambda: odometry)

@@ -4,6 +4,7 @@
 
 #![forbid(unsafe_code)]
 
+mod freezes;
 mod queue;
 mod topics;
 mod worker;

@@ -1,7 +1,7 @@
 use std::collections::BTreeMap;
 
 use robot_broker_plugin::log::warn;
-use robot_broker_plugin::{Context, Counter, Input, Message, MessageType, Output, Setup};
+use robot_broker_plugin::{Context, Counter, Input, Message, MessageType, Output, Setup, Time};
 use serde_bytes::ByteBuf;
 
 use crate::Weigh;
@@ -114,8 +114,8 @@ impl Topics {
     }
 
     /// Publishes a sample that has come in.
-    pub fn incoming(&self, cx: &mut Context, sample: &Sample) {
+    pub fn incoming(&self, cx: &mut Context, sample: &Sample, arrival: Time) {
         cx.count(self.received);
-        cx.publish_bytes(self.subscriptions[sample.topic].0, None, &sample.payload);
+        cx.publish_bytes_at(self.subscriptions[sample.topic].0, None, arrival, &sample.payload);
     }
 }

@@ -1,10 +1,12 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use robot_broker_plugin::{Context, Counter, Health, Result, Setup, Waker};
+use robot_broker_plugin::{Context, Counter, Health, Result, Setup, Time, Waker};
 
+use crate::freezes::{Freezes, TICK};
 use crate::queue::{Queue, Weigh};
 
 /// The instance's health, as the thread sees it.
@@ -18,8 +20,16 @@ pub enum Condition {
     Unhealthy(String),
 }
 
+/// Something that has come in, and when.
+impl<I: Weigh> Weigh for (I, Instant) {
+    fn weight(&self) -> Option<(usize, usize)> {
+        self.0.weight()
+    }
+}
+
 struct Desk<I, O> {
-    inbox: Queue<I>,
+    inbox: Queue<(I, Instant)>,
+    freezes: Freezes,
     outbox: Queue<O>,
     counts: Vec<(Counter, u64)>,
     condition: Option<Condition>,
@@ -58,9 +68,29 @@ impl<I: Weigh, O: Weigh> Remote<I, O> {
         }
     }
 
+    /// Runs `work`, with a thread beside it that notices when the whole process has been frozen.
+    fn run(&self, work: impl FnOnce(Self) -> Result) -> Result {
+        std::thread::scope(|scope| {
+            let (_running, ended) = mpsc::channel::<()>();
+            std::thread::Builder::new().name("bridge clock".into()).spawn_scoped(
+                scope,
+                move || {
+                    while ended.recv_timeout(TICK) == Err(RecvTimeoutError::Timeout) {
+                        let mut desk = self.0.desk();
+                        desk.freezes.alive(Instant::now());
+                    }
+                },
+            )?;
+            work(self.clone())
+        })
+    }
+
     /// Hands something to the loop.
     pub fn deliver(&self, item: I) {
-        let dropped = self.0.desk().inbox.push(item);
+        let mut desk = self.0.desk();
+        let arrival = desk.freezes.alive(Instant::now());
+        let dropped = desk.inbox.push((item, arrival));
+        drop(desk);
         self.add(self.0.overflow, dropped);
         self.0.waker.wake();
     }
@@ -113,6 +143,7 @@ impl<I: Weigh, O: Weigh> Worker<I, O> {
     ) -> Result {
         let desk = Desk {
             inbox: Queue::new(),
+            freezes: Freezes::new(Instant::now()),
             outbox: Queue::new(),
             counts: Vec::new(),
             condition: None,
@@ -132,7 +163,7 @@ impl<I: Weigh, O: Weigh> Worker<I, O> {
             if let Some((_, last)) = last {
                 let _ = last.join();
             }
-            let outcome = catch_unwind(AssertUnwindSafe(|| work(remote.clone())));
+            let outcome = catch_unwind(AssertUnwindSafe(|| remote.run(work)));
             remote.0.desk().ended =
                 Some(outcome.unwrap_or_else(|_| Err("its thread panicked".into())));
             remote.0.waker.wake();
@@ -150,8 +181,12 @@ impl<I: Weigh, O: Weigh> Worker<I, O> {
         cx.add(self.overflow, dropped);
     }
 
-    /// For `on_wake`. Gives what has come in, which is at most a full queue.
-    pub fn on_wake(&mut self, cx: &mut Context) -> Result<impl Iterator<Item = I> + use<I, O>> {
+    /// For `on_wake`. Gives what has come in, which is at most a full queue, each with the time at
+    /// which it reached the machine.
+    pub fn on_wake(
+        &mut self,
+        cx: &mut Context,
+    ) -> Result<impl Iterator<Item = (I, Time)> + use<I, O>> {
         let mut inbox = Queue::new();
         if let Some((shared, _)) = &self.running {
             let mut desk = shared.desk();
@@ -168,7 +203,9 @@ impl<I: Weigh, O: Weigh> Worker<I, O> {
                 cx.finish();
             }
         }
-        Ok(std::iter::from_fn(move || inbox.pop()))
+        let (now, instant) = (cx.now(), Instant::now());
+        let dated = move |(item, arrival)| (item, now.before(instant - arrival));
+        Ok(std::iter::from_fn(move || inbox.pop()).map(dated))
     }
 
     /// For `quiesce`: has the thread send what is queued and close its session.
