@@ -1,6 +1,7 @@
 """Existing rospy nodes, which know nothing of the broker. Each prints what it sees as JSON lines."""
 
 import json
+import os
 import sys
 from typing import Any
 
@@ -61,6 +62,8 @@ def control() -> None:
     from oark.srv import Connected, GetInputs
 
     def on_connected(request: Any) -> int:
+        # The real one starts the video here, which takes longer than any default timeout.
+        rospy.sleep(float(os.environ.get("VIDEO_SECONDS", "0")))
         say(connected=request.address)
         return 1
 
@@ -79,6 +82,14 @@ def control() -> None:
         rospy.sleep(0.02)
     say(ready=True, md5=[Command._md5sum, Connected._md5sum, GetInputs._md5sum])
     rospy.spin()
+
+
+def frames() -> None:
+    """Reads /tf_again once, as a tool that starts late does."""
+    from tf2_msgs.msg import TFMessage
+
+    message = rospy.wait_for_message("/tf_again", TFMessage)
+    say(frames=sorted(transform.child_frame_id for transform in message.transforms))
 
 
 def recorder() -> None:

@@ -31,6 +31,11 @@ OWN_TYPES = """Robot(plugins: {
 }, routes: [(from: "ros.in", to: "ros.out"), (from: "ros.toggle", to: "not.in"),
             (from: "not.out", to: "ros.toggle_reply")])"""
 
+STATIC = """Robot(plugins: {"ros": (plugin: "ros1", config: (definitions: ["ros"],
+    subscribe: {"in": (topic: "/tf_static", message: "tf2_msgs/TFMessage", retained: true)},
+    publish: {"out": (topic: "/tf_again", message: "tf2_msgs/TFMessage", retained: true)})),
+}, routes: [(from: "ros.in", to: "ros.out")])"""
+
 
 def master_state() -> Any:
     try:
@@ -83,6 +88,16 @@ class Tables(unittest.TestCase):
                 out = str(self.generated / package.name / kind)
                 self.assertEqual(maker.generate_messages(package.name, files, out, search), 0)
                 generate_initpy.write_modules(out)
+
+    def define(self, *types: Any) -> dict[str, list[str]]:
+        """Writes the `.msg` files of standard types, and gives the folders to search for them."""
+        search = {}
+        for used in types:
+            package, name = used._type.split("/")
+            (self.folder / package).mkdir(exist_ok=True)
+            (self.folder / package / f"{name}.msg").write_text(used._full_text.split("\n===")[0])
+            search[package] = [str(self.folder / package)]
+        return search
 
     def drive(self, robot: Broker) -> None:
         start = float(read("/odom/pose/pose/position/x"))
@@ -158,9 +173,16 @@ class Tables(unittest.TestCase):
             stored = robot.call("blackboard.get", {"var_names": ["final_pos"]})
             self.assertEqual(json.loads(stored["msgs"][0])["x"], 2)
 
-    def test_a_phone_reaches_the_control_node(self) -> None:
+    def test_a_phone_waits_for_a_slow_control_node_and_obeys_the_stop(self) -> None:
         self.generate(self.folder / "ros/oark", {})
-        with master(), broker(self.folder / "oark.ron"), node("control") as said:
+        os.environ["VIDEO_SECONDS"] = "6"
+        self.addCleanup(os.environ.pop, "VIDEO_SECONDS")
+        table = self.folder / "oark.ron"
+        # So that a slow machine does not make the phone seem silent.
+        table.write_text(
+            table.read_text().replace("move_first:", "idle_timeout_ms: 60000, move_first:")
+        )
+        with master(), broker(table) as robot, node("control") as said:
             originals = [
                 "e2c9c4a808bfa8ef83980bb0222137bf",
                 "423d3f21de384d986974456ee36d344c",
@@ -172,26 +194,57 @@ class Tables(unittest.TestCase):
                 answer = phone.recv(1000)
                 self.assertEqual((answer[0], answer[3]), (3, 2))
                 self.assertIn("Señal".encode(), answer)
-                phone.sendall(b"\x01\0\x10" + struct.pack("<I3f", 3, 0, 1, -0.5))
-                self.assertEqual(
-                    [said(), said()], [{"connected": "127.0.0.1"}, {"values": [0, 1, -0.5]}]
-                )
+                self.assertEqual(said(), {"connected": "127.0.0.1"})
+
+                def steer(forward: float) -> None:
+                    before = robot.counter("android", "commands")
+                    phone.sendall(b"\x01\0\x10" + struct.pack("<I3f", 3, 0, forward, -0.5))
+                    until("it is read", lambda: robot.counter("android", "commands") > before)
+
+                def hears(forward: float) -> None:
+                    self.assertEqual(said(), {"values": [0, forward, -0.5]})
+
+                steer(1)
+                hears(1)
+                robot.run("stop")
+                hears(0)
+                steer(1)
+                robot.run("release")
+                for sent, heard in ((1, 0), (0, 0), (1, 1)):
+                    steer(sent)
+                    hears(heard)
             self.assertCountEqual(
                 [said(), said()], [{"values": [0, 0, -0.5]}, {"disconnected": True}]
             )
+
+    def test_a_late_subscriber_gets_the_static_frames_of_every_publisher(self) -> None:
+        from geometry_msgs.msg import Quaternion, Transform, TransformStamped, Vector3
+        from std_msgs.msg import Header
+
+        search = self.define(Header, Quaternion, Transform, TransformStamped, Vector3)
+        self.generate(self.folder / "ros/tf2_msgs", search)
+        (self.folder / "static.ron").write_text(STATIC)
+        self.enterContext(master())
+        robot = self.enterContext(broker(self.folder / "static.ron"))
+        frames = ["camera", "imu", "laser"]
+        for count, frame in enumerate(frames):
+            message = f"{{transforms: [{{child_frame_id: {frame}}}]}}"
+            self.enterContext(
+                running("rostopic", "pub", "/tf_static", "tf2_msgs/TFMessage", message)
+            )
+            until("it is heard", lambda count=count: robot.counter("ros", "received") > count)
+            robot.swap("ros")
+        retained = robot.echo("ros.in")["transforms"]
+        self.assertEqual([transform["child_frame_id"] for transform in retained], frames)
+        with node("frames") as said:
+            self.assertEqual(said(), {"frames": frames})
 
     def test_own_types_a_latched_topic_and_an_offered_service(self) -> None:
         from geometry_msgs.msg import Point
         from std_msgs.msg import Header
 
         demo = shutil.copytree("plugins/support/rosmsg/tests/demo", self.folder / "demo")
-        search: dict[str, list[str]] = {}
-        for used in (Header, Point):
-            package, name = used._type.split("/")
-            (self.folder / package).mkdir()
-            (self.folder / package / f"{name}.msg").write_text(used._full_text)
-            search[package] = [str(self.folder / package)]
-        self.generate(demo, search)
+        self.generate(demo, self.define(Header, Point))
         (self.folder / "own.ron").write_text(OWN_TYPES)
         with master(), broker(self.folder / "own.ron") as robot:
             message = "{small: -2, pair: [1, 65535], code: [1, 2, 3], parts: [{weight: 1.5}], where: {y: 2}}"
