@@ -97,7 +97,7 @@ fn run(mut adapter: File, shared: &Arc<Mutex<Seen>>) {
                     host.send("bus_rx", &Frame { id, data: hex(&rest[4..]), ..Frame::default() });
                 }
                 _ => {
-                    open = line == "O";
+                    open = line == "O" || open && line != "C";
                     let _ = adapter.write(b"\r");
                 }
             }
