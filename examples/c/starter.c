@@ -18,6 +18,7 @@ struct kept {
 
 struct starter {
     const rb_json *json;
+    const rb_arrival *arrival;
     const rb_timers *timers;
     const rb_descriptors *descriptors;
     const rb_health *health;
@@ -32,9 +33,11 @@ struct starter {
 static void *create(const rb_setup *setup) {
     const rb_config *config = setup->get_extension(rb_str(RB_CONFIG));
     const rb_endpoints *endpoints = setup->get_extension(rb_str(RB_ENDPOINTS));
+    const rb_stop *stop = setup->get_extension(rb_str(RB_STOP));
     struct starter *self = calloc(1, sizeof *self);
     if (!self) return NULL;
     self->json = setup->get_extension(rb_str(RB_JSON));
+    self->arrival = setup->get_extension(rb_str(RB_ARRIVAL));
     self->timers = setup->get_extension(rb_str(RB_TIMERS));
     self->descriptors = setup->get_extension(rb_str(RB_DESCRIPTORS));
     self->health = setup->get_extension(rb_str(RB_HEALTH));
@@ -58,6 +61,8 @@ static void *create(const rb_setup *setup) {
     snprintf(self->socket_name, sizeof self->socket_name, "udp %s", listen.address.ptr);
 
     self->in = rb_add_port(setup, "in", 0, "geometry_msgs.Twist", "");
+    /* At `broker stop` it gets the empty message, a zero velocity, and then nothing. */
+    stop->declare(setup, self->in, RB_STOP_SEND, rb_str(""));
     self->out = rb_add_port(setup, "out", RB_PORT_OUTPUT, "geometry_msgs.Twist", "");
     self->count = rb_add_port(setup, "count", RB_PORT_OUTPUT, "std_msgs.UInt64", "");
     self->timer = self->timers->declare(setup, rb_str("report"));
@@ -86,30 +91,32 @@ static rb_status start(void *instance, const rb_host *host, const rb_state *stat
     return RB_OK;
 }
 
-static bool publish(struct starter *self, const rb_host *host, uint32_t port, rb_bytes json) {
+static bool publish(struct starter *self, const rb_host *host, uint32_t port, uint64_t time_ns,
+                    rb_bytes json) {
     rb_bytes payload;
     if (!self->json->encode(host, port, json, &payload)) return false;
-    host->publish(host, port, 0, payload);
+    self->arrival->publish(host, port, 0, time_ns, payload);
     return true;
 }
 
-static bool limit(struct starter *self, const rb_host *host, rb_bytes payload) {
+static bool limit(struct starter *self, const rb_host *host, const rb_message *message) {
     rb_bytes twist;
     double speed = 0, max = self->max_speed;
-    if (!self->json->decode(host, self->in, payload, &twist)) return false;
+    if (!self->json->decode(host, self->in, message->payload, &twist)) return false;
     if (!self->json->number(host, twist, rb_str("linear.x"), &speed)) return false;
     if (!(-max <= speed && speed <= max)) {
         self->kept.limited++;
         speed = speed > 0 ? max : speed < 0 ? -max : 0; /* NaN stops the robot. */
     }
+    /* With the time of the original, a limit on its age covers the whole way. */
     return self->json->set_number(host, &twist, rb_str("linear.x"), speed) &&
-           publish(self, host, self->out, twist);
+           publish(self, host, self->out, message->time_ns, twist);
 }
 
 static rb_status on_message(void *instance, const rb_host *host, const rb_message *message) {
     struct starter *self = instance;
     /* A bad message is no reason to fail the instance. */
-    if (!limit(self, host, message->payload)) {
+    if (!limit(self, host, message)) {
         self->health->count(host, self->malformed, 1);
         self->log->write(RB_LOG_WARN, __LINE__, self->json->error(host));
     }
@@ -134,7 +141,7 @@ static rb_status on_event(void *instance, const rb_host *host, const rb_event *e
     } else if (event->kind == RB_EVENT_TIMER) {
         char json[48];
         snprintf(json, sizeof json, "{\"data\": %" PRIu64 "}", self->kept.limited);
-        publish(self, host, self->count, rb_str(json));
+        publish(self, host, self->count, host->now_ns, rb_str(json));
     }
     return RB_OK;
 }

@@ -17,7 +17,14 @@ def limit(twist: Message) -> None:
         node.state["limited"] += 1
         # NaN stops the robot.
         twist["linear"]["x"] = MAX_SPEED if speed > 0 else -MAX_SPEED if speed < 0 else 0
-    node.publish("out", twist)
+    # With the time of the original, a limit on its age covers the whole way.
+    node.publish("out", twist, time_ns=node.time_ns)
+
+
+@node.on_latch
+def report_stop(latched: bool) -> None:
+    # `in` is a motion input, so it gets a zero by itself. Cancel here what would move later.
+    print("the robot is stopped" if latched else "the stop was released")
 
 
 @node.every(1.0)

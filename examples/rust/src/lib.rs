@@ -45,6 +45,7 @@ impl Plugin for Driver {
     robot_broker_plugin::about!();
 
     fn new(config: Config, setup: &mut Setup) -> Result<Self> {
+        // For an input that moves something: setup.port("in").motion(AtStop::Zero).input()
         let (input, output) = (setup.input("in"), setup.output("out"));
         Ok(Self { config, memory: Memory::default(), input, output })
     }
@@ -53,7 +54,12 @@ impl Plugin for Driver {
         if let Some(reading) = self.input.read(cx, message) {
             self.memory.count = self.memory.count.wrapping_add(1);
             let value = reading.value * self.config.gain;
-            cx.publish(self.output, &Reading { value, count: self.memory.count });
+            // With the time of the original, a limit on its age covers the whole way.
+            cx.publish_at(
+                self.output,
+                message.time(),
+                &Reading { value, count: self.memory.count },
+            );
         }
         Ok(())
     }

@@ -26,7 +26,7 @@ class Received:
     port: str
     message: Message
     time_ns: int
-    """When it was published, on the clock of `time.monotonic_ns`."""
+    """When it reached the machine or was published, on the clock of `time.monotonic_ns`."""
     dropped: int
     """How many were dropped just before it, because the script was behind."""
 
@@ -143,6 +143,18 @@ class Client(contextlib.AbstractContextManager["Client"]):
     def subscribe(self, *ports: str) -> Subscription:
         """Listens to ports. Nothing published after this returns is missed unnoticed."""
         return Subscription(self._path, ports)
+
+    def stop(self, reason: str = "") -> None:
+        """Latches the robot's stop, as `broker stop` does.
+
+        It makes a connection of its own, so any thread may call it, even during another's `call`.
+        """
+        with contextlib.closing(_Connection(self._path)) as connection:
+            connection.ask({"command": "stop", "reason": reason})
+
+    def release(self) -> None:
+        """Releases it, as `broker release` does."""
+        self._connection.ask({"command": "release"})
 
     def status(self) -> Message:
         """What `broker status --json` prints."""

@@ -33,7 +33,8 @@ class _Call:
 class Module(Node):
     """A node with the input `call`, the output `result` and, if it reports any, `events`.
 
-    Each call runs on a thread of its own. An exception ends that call with an error.
+    Each call runs on a thread of its own. An exception ends that call with an error. A call is
+    cancelled when its caller is gone and at the robot's stop, and none begins while that is latched.
     """
 
     def __init__(self, descriptor: str | os.PathLike[str]) -> None:
@@ -43,6 +44,8 @@ class Module(Node):
         self._calls: dict[threading.Thread, _Call] = {}
         self.on_request("call", self._begin)
         self.on_end(self._cancel_all)
+        self.on_abandoned(self._cancel)
+        self._latch_handlers.append(self._cancel_at_stop)
 
     def function(self, function: _Function) -> _Function:
         """Decorates the descriptor's function of the same name.
@@ -81,9 +84,11 @@ class Module(Node):
 
     def _begin(self, request: Message, call_id: str | None) -> None:
         if request["cancel"]:
-            for call in list(self._calls.values()):
-                if call.id == call_id:
-                    call.cancelled.set()
+            self._cancel(call_id)
+        elif self.latched or (self.time_ns or 0) < self._latch_changed_ns:
+            self.publish("result", {"error": "the robot is stopped"}, call_id)
+        elif self.is_abandoned(call_id):
+            self.publish("result", {"error": "its caller is gone"}, call_id)
         elif len(self._calls) >= MAX_CALLS:
             self.publish("result", {"error": f"{MAX_CALLS} calls are in progress"}, call_id)
         else:
@@ -91,6 +96,15 @@ class Module(Node):
             thread = threading.Thread(target=self._answer, args=(request, call), daemon=True)
             self._calls[thread] = call
             thread.start()
+
+    def _cancel(self, call_id: str | None) -> None:
+        for call in list(self._calls.values()):
+            if call.id == call_id:
+                call.cancelled.set()
+
+    def _cancel_at_stop(self, latched: bool) -> None:
+        for call in list(self._calls.values()) if latched else []:
+            call.cancelled.set()
 
     def _answer(self, request: Message, call: _Call) -> None:
         try:
