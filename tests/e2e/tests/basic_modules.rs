@@ -1,6 +1,6 @@
 //! The quick start's skills driving its simulated base through `mux`, and the descriptor command.
 
-use e2e::{Folder, Simulation, Value, assert_says, json, library};
+use e2e::{Folder, Robot, Simulation, Value, assert_says, json, library};
 
 fn robot() -> Simulation {
     let mut robot = Simulation::start_in(Folder::example("robot.ron", &[(":1717", ":0")]));
@@ -68,6 +68,21 @@ fn the_emergency_stop_ends_a_task_and_its_release_moves_nothing() {
     robot.publish("mux.release", json!({}));
     robot.advance(5000);
     assert_eq!(position(&mut robot), stopped_at);
+}
+
+#[test]
+fn a_move_ends_with_the_command_that_asked_for_it() {
+    let robot = Robot::start_in(Folder::example("robot.ron", &[(":1717", ":0")]), &[]);
+    let msgs = [r#"{"linear": {"x": 0.2}}"#, r#"{"data": 50}"#];
+    let call = json!({"basic_mod": "Modulo-Base", "function": "desplazar", "msgs": msgs});
+    let [mut odometry, mut results] = ["base.odom", "modules.result"].map(|port| robot.echo(port));
+    let speed = |odometry: &Value| odometry["twist"]["twist"]["linear"]["x"].as_f64().unwrap();
+    odometry.read();
+    let mut caller = robot.command(&["call", "modules.call", &call.to_string()]).spawn().unwrap();
+    odometry.find("it moves", |odometry| speed(odometry) > 0.0);
+    caller.kill().and_then(|()| caller.wait()).unwrap();
+    assert_eq!(results.read()["error"], "its caller is gone");
+    odometry.find("it stands", |odometry| speed(odometry) == 0.0);
 }
 
 #[test]

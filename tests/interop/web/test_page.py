@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 from prometheus_client.openmetrics.parser import text_string_to_metric_families
+from prometheus_client.samples import Sample
 from selenium.webdriver import ActionChains, ChromeOptions, ChromeService, Keys
 from selenium.webdriver.chrome.webdriver import WebDriver
 from selenium.webdriver.common.by import By
@@ -26,6 +27,12 @@ def until(what: str, holds: Callable[[], object]) -> None:
     while not holds():
         assert time.monotonic() < deadline, f"gave up waiting until {what}"
         time.sleep(0.05)
+
+
+def metrics() -> dict[str, list[Sample]]:
+    with urllib.request.urlopen(ADDRESS + "metrics") as response:
+        families = text_string_to_metric_families(response.read().decode())  # type: ignore[no-untyped-call]
+    return {family.name: family.samples for family in families}
 
 
 class Robot:
@@ -156,6 +163,20 @@ def test_the_stop_latches_and_its_release_moves_nothing(robot: Robot, tab: Tab) 
     ActionChains(tab.driver).key_up(Keys.ARROW_UP).perform()
 
 
+def test_a_stop_from_elsewhere_shows_who_when_and_why(robot: Robot, tab: Tab) -> None:
+    robot.client.stop("a <b>person</b> is near")
+    stop = robot.client.status()["stop"]
+    tab.shows("#latch", f"Stopped by {stop['by']} at ")
+    tab.shows("#latch", time.strftime("%Y"))
+    tab.shows("#latch", ": a <b>person</b> is near")
+    [since] = metrics()["broker_stop_time_seconds"]
+    assert since.labels == {"by": stop["by"], "reason": stop["reason"]}
+    assert abs(since.value - time.time()) < 600
+    tab.find("#release").click()
+    until("the banner is gone", lambda: not tab.find("#latch").is_displayed())
+    assert not robot.client.status()["stop"]["latched"]
+
+
 def test_hiding_the_tab_stops_the_robot(robot: Robot, tab: Tab) -> None:
     ActionChains(tab.driver).key_down(Keys.ARROW_DOWN).perform()
     until("it drives", lambda: robot.speed() < -0.05)
@@ -182,10 +203,8 @@ def test_it_fits_a_phone_and_a_finger_drives(robot: Robot, tab: Tab) -> None:
 
 
 def test_prometheus_reads_the_metrics(robot: Robot) -> None:
-    with urllib.request.urlopen(ADDRESS + "metrics") as response:
-        families = text_string_to_metric_families(response.read().decode())  # type: ignore[no-untyped-call]
-    samples = {f.name: {s.labels.get("name"): s.value for s in f.samples} for f in families}
-    assert samples["broker_instance_swaps"]["base"] == 1
+    swaps = {sample.labels["name"]: sample.value for sample in metrics()["broker_instance_swaps"]}
+    assert swaps["base"] == 1
     with urllib.request.urlopen(ADDRESS + "healthz") as response:
         assert response.read() == b"ok\n"
 
