@@ -55,9 +55,11 @@ class Broker:
     def echo(self, port: str) -> Any:
         return json.loads(self.run("echo", port, "-n", "1"))
 
+    def status(self) -> Any:
+        return json.loads(self.run("status", "--json"))
+
     def instance(self, name: str) -> Any:
-        plugins = json.loads(self.run("status", "--json"))["plugins"]
-        return next(plugin for plugin in plugins if plugin["name"] == name)
+        return next(plugin for plugin in self.status()["plugins"] if plugin["name"] == name)
 
     def counter(self, instance: str, name: str) -> int:
         return int(self.instance(instance)["counters"].get(name, 0))
