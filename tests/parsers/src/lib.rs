@@ -3,12 +3,14 @@
 //! `samples/NAME` holds good input for each, and every input that has once found a fault.
 //! `cargo test` tries those and seeded changes of them, and `tests/fuzz` goes on from there.
 
+mod device;
 mod files;
 mod links;
 mod ros;
 mod state;
 mod wires;
 
+pub use device::{device_bytes, device_layout};
 pub use files::{basic_modules, elf, table};
 pub use links::{control, process};
 pub use ros::{ros_bytes, ros_msg, ros1_link};

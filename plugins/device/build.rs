@@ -1,0 +1,5 @@
+//! Generates the plugin's messages.
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    robot_broker_build::compile(&["proto/device.proto"])
+}

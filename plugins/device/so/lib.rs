@@ -1,0 +1,3 @@
+//! Builds `libdevice.so`.
+
+robot_broker_plugin::export!(plugin_device::Device);
