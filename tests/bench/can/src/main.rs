@@ -7,8 +7,8 @@ use std::time::Instant;
 use rig::{Series, Target, report};
 use robot_broker_can::{Crc, Format, Id, view};
 use robot_broker_host::{
-    Clock, Code, Command, Delivery, Env, Inheritance, Outside, Owner, Reactor, Recipe, Report, Source,
-    Time,
+    Clock, Code, Command, Delivery, Env, Inheritance, Outside, Owner, Reactor, Recipe, Report,
+    Source, Time,
 };
 use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
 

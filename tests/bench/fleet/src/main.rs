@@ -9,7 +9,7 @@ const ROUNDS: usize = 9;
 const HOPS: usize = 2000;
 
 fn broker(run: &str, link: &str, routes: &str) -> Broker {
-    let (zenoh, ping) = (rig::zenoh_plugin(), rig::part("ping", "libping.so"));
+    let (zenoh, ping) = (rig::bridge("zenoh"), rig::part("ping", "libping.so"));
     Broker::start(&format!(
         r#"(plugins: {{"link": (plugin: {zenoh:?}, run: {run}, config: ({link})), "ping": (plugin: {ping:?})}},
             routes: [{routes}])"#

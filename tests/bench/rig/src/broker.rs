@@ -1,7 +1,7 @@
 use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::{BufRead, BufReader, Write};
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpStream};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -38,10 +38,19 @@ pub fn product(file: &str) -> PathBuf {
     root().join("target/release").join(file)
 }
 
-/// The zenoh plugin, which the product's default build leaves out.
-pub fn zenoh_plugin() -> PathBuf {
-    build(root(), &root().join("target"), &["zenoh-bridge"]);
-    root().join("target/release/libzenoh.so")
+/// The library of `ros2` or `zenoh`, which the product's default build leaves out.
+pub fn bridge(name: &str) -> PathBuf {
+    build(root(), &root().join("target"), &[&format!("{name}-bridge")]);
+    root().join(format!("target/release/lib{name}.so"))
+}
+
+/// A file of the released commit's release build. The first call in a checkout builds it.
+pub fn released(file: &str) -> PathBuf {
+    let mut build = Command::new("taskset");
+    build.arg("ffffffff").arg(root().join("tests/interop/released/build")).arg("--release");
+    let output = build.stderr(std::io::stderr()).output().unwrap();
+    assert!(output.status.success(), "the released commit does not build");
+    Path::new(String::from_utf8(output.stdout).unwrap().trim()).join("release").join(file)
 }
 
 /// A file that `package` of this workspace makes. The first call builds it.
@@ -50,6 +59,28 @@ pub fn part(package: &str, file: &str) -> PathBuf {
     let program = std::env::current_exe().unwrap();
     build(&root().join("tests/bench"), program.ancestors().nth(2).unwrap(), &[package]);
     program.with_file_name(file)
+}
+
+/// `table` with each old text, which it must have, replaced by the new one.
+pub fn edited(table: String, edits: &[(&str, String)]) -> String {
+    edits.iter().fold(table, |table, (old, new)| {
+        assert!(table.contains(old), "the table has no `{old}`");
+        table.replace(old, new)
+    })
+}
+
+/// The quick start's table on free ports. `plugins` and `routes` are further entries.
+pub fn robot_table(plugins: &str, routes: &str) -> String {
+    let config = root().join("config");
+    let edits = [
+        ("plugins: {", format!("plugins: {{ {plugins}")),
+        ("routes: [", format!("routes: [ {routes}")),
+        ("127.0.0.1:1717", "127.0.0.1:0".into()),
+        ("127.0.0.1:8717", "127.0.0.1:0".into()),
+        ("127.0.0.0/24", "127.0.98.0/24".into()),
+        ("modulo_base.json", config.join("modulo_base.json").display().to_string()),
+    ];
+    edited(std::fs::read_to_string(config.join("robot.ron")).unwrap(), &edits)
 }
 
 /// The release broker, running a table in a folder of its own.
@@ -69,11 +100,16 @@ impl Broker {
 
     /// The same, after `adjust` has added flags or variables.
     pub fn start_with(table: &str, adjust: impl FnOnce(&mut Command)) -> Self {
+        Self::start_program(&product("broker"), table, adjust)
+    }
+
+    /// The same for another build of the broker, which has its plugins beside it.
+    pub fn start_program(program: &Path, table: &str, adjust: impl FnOnce(&mut Command)) -> Self {
         let folder = TempDir::new().unwrap();
         let [routes, socket, log] =
             ["robot.ron", "control", "broker.log"].map(|name| folder.path().join(name));
         std::fs::write(&routes, table).unwrap();
-        let mut command = Command::new(product("broker"));
+        let mut command = Command::new(program);
         command.arg("--routes").arg(routes).arg("--control").arg(&socket);
         adjust(command.stderr(File::create(&log).unwrap()));
         let mut process = Process::spawn(&mut command);
@@ -99,11 +135,16 @@ impl Broker {
 
     /// The same for one that may be refused.
     pub fn try_ask(&mut self, request: &Value) -> Result<Value, String> {
-        self.control.get_mut().write_all(format!("{request}\n").as_bytes()).unwrap();
+        self.write(&format!("{request}\n"));
         self.read()
     }
 
-    /// The next line of a subscription, which takes the connection for good.
+    /// Sends a request's whole line, and leaves its answer to [`Broker::next_message`].
+    pub fn write(&mut self, line: &str) {
+        self.control.get_mut().write_all(line.as_bytes()).unwrap();
+    }
+
+    /// The next answer, or the next line of a subscription, which takes the connection for good.
     pub fn next_message(&mut self) -> Value {
         self.read().unwrap()
     }
@@ -119,6 +160,11 @@ impl Broker {
     /// As `broker status --json`.
     pub fn status(&mut self) -> Value {
         self.ask(json!({"command": "status"}))
+    }
+
+    /// A connection to the TCP listener of `instance`, on which each write leaves at once.
+    pub fn connect(&mut self, instance: &str) -> TcpStream {
+        crate::connect(self.listener(instance))
     }
 
     /// The first address that it has bound for `instance`.

@@ -31,6 +31,29 @@ impl std::fmt::Display for Series {
     }
 }
 
+/// The median and the 99th percentile of each round.
+#[derive(Clone, Debug, Default)]
+pub struct Spread {
+    /// The medians.
+    pub medians: Series,
+    /// The 99th percentiles.
+    pub tails: Series,
+}
+
+impl Spread {
+    /// Adds a round.
+    pub fn push(&mut self, samples: &[f64]) {
+        self.medians.0.push(quantile(samples, 0.5));
+        self.tails.0.push(quantile(samples, 0.99));
+    }
+
+    /// Prints both, which are microseconds.
+    pub fn report(&self, what: &str) {
+        report(&format!("{what}: median, µs"), &self.medians, Target::None);
+        report(&format!("{what}: 99th percentile, µs"), &self.tails, Target::None);
+    }
+}
+
 /// What the median should be.
 #[derive(Clone, Copy)]
 pub enum Target {

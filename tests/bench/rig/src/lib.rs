@@ -4,24 +4,27 @@
 //! [`Series`] for each, and prints ratios with [`report`].
 
 mod broker;
+mod bus;
 mod figures;
 mod hop;
 mod process;
 mod zenoh;
 
-pub use broker::{Broker, part, product, root, zenoh_plugin};
-pub use figures::{Series, Target, quantile, report};
+pub use broker::{Broker, bridge, edited, part, product, released, robot_table, root};
+pub use bus::{Bus, SocketKind, phone_command};
+pub use figures::{Series, Spread, Target, quantile, report};
 pub use hop::{Middle, PACKET, WARM_UP, packet, relay_hop, timed, udp_socket, udp_table};
-pub use process::{Process, free_port, install, pin, unpin};
+pub use process::{Process, connect, free_port, install, pin, real_time, unpin};
 pub use serde_json::{Value, json};
+pub use tempfile::TempDir;
 pub use zenoh::Zenoh;
 
-/// Lets this program serve as the bare relay when it is started as one.
+/// Lets this program serve as a bare relay when it is started as one.
 pub fn begin() {
-    if let [_, mode, arguments @ ..] = &std::env::args().collect::<Vec<_>>()[..]
-        && mode == hop::RELAY_MODE
-    {
-        hop::relay(arguments);
+    match &std::env::args().collect::<Vec<_>>()[..] {
+        [_, mode, arguments @ ..] if mode == hop::RELAY_MODE => hop::relay(arguments),
+        [_, mode, arguments @ ..] if mode == bus::RELAY_MODE => bus::relay(arguments),
+        _ => {}
     }
 }
 

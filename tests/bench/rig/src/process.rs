@@ -17,9 +17,30 @@ pub fn unpin() {
     sched_setaffinity(None, &cores).expect("the benchmarks need cores 0 and 1");
 }
 
+/// Runs `work` at a real-time priority, which nothing that it starts inherits. It needs root.
+pub fn real_time<T>(work: impl FnOnce() -> T) -> T {
+    let thread = rustix::thread::gettid().as_raw_nonzero().to_string();
+    let set = |policy: &str, priority: &str| {
+        let arguments = ["--reset-on-fork", policy, "--pid", priority, &thread];
+        let status = Command::new("chrt").args(arguments).status();
+        assert!(status.is_ok_and(|status| status.success()), "a real-time priority needs root");
+    };
+    set("--fifo", "1");
+    let result = work();
+    set("--other", "0");
+    result
+}
+
 /// A TCP port on loopback that nothing has.
 pub fn free_port() -> u16 {
     std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+}
+
+/// A TCP connection on which each write leaves at once.
+pub fn connect(address: std::net::SocketAddr) -> std::net::TcpStream {
+    let stream = std::net::TcpStream::connect(address).unwrap();
+    stream.set_nodelay(true).unwrap();
+    stream
 }
 
 /// The path of `program`, after installing its Debian package if need be.

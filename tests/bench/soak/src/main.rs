@@ -16,40 +16,30 @@ use traffic::Numbered;
 const CHILDREN: [&str; 3] = ["relay", "gripper", "joystick"];
 
 fn table(peer: SocketAddr, variant: usize) -> String {
-    let config = rig::root().join("config");
     let child = "run: Process, restart: (limit: 1000000, max_backoff_ms: 100),";
     let (timeout, queue) = (1000 + variant, 4096 + variant);
     let plugins = format!(
-        r#"plugins: {{
-        "a": (plugin: "udp_module", config: (listen: "127.0.0.1:0", min_gap_ms: {variant})),
+        r#""a": (plugin: "udp_module", config: (listen: "127.0.0.1:0", min_gap_ms: {variant})),
         "relay": (plugin: "transform", {child} config: (inputs: {{"i": "udp_module.Packet"}}, outputs: {{"o": ()}})),
         "b": (plugin: "udp_module", run: Thread, config: (listen: "127.0.0.1:0", peer: "{peer}")),
         "recorder": (plugin: "recorder", config: (path: "run.mcap", max_file_mb: 1, max_total_mb: 4)),"#
     );
     let routes = format!(
-        r#"routes: [(from: "a.rx", to: "relay.i", queue: DropOldest({queue})), (from: "relay.o", to: "b.tx"),
+        r#"(from: "a.rx", to: "relay.i", queue: DropOldest({queue})), (from: "relay.o", to: "b.tx"),
         (from: "*", to: "recorder.in"),"#
     );
     let edits = [
-        ("plugins: {", plugins),
-        ("routes: [", routes),
         (r#""gripper_driver","#, format!(r#""gripper_driver", {child}"#)),
         (
             r#""joystick": (plugin: "transform","#,
             format!(r#""joystick": (plugin: "transform", {child}"#),
         ),
-        (r#""127.0.0.1:1717","#, format!(r#""127.0.0.1:0", idle_timeout_ms: {timeout},"#)),
-        ("127.0.0.1:8717", "127.0.0.1:0".into()),
-        ("127.0.0.0/24", "127.0.98.0/24".into()),
-        ("modulo_base.json", config.join("modulo_base.json").display().to_string()),
+        (
+            r#""android_tcp", config: ("#,
+            format!(r#""android_tcp", config: (idle_timeout_ms: {timeout},"#),
+        ),
     ];
-    edits.iter().fold(
-        std::fs::read_to_string(config.join("robot.ron")).unwrap(),
-        |table, (old, new)| {
-            assert!(table.contains(old), "the table has no `{old}`");
-            table.replace(old, new)
-        },
-    )
+    rig::edited(rig::robot_table(&plugins, &routes), &edits)
 }
 
 fn instances(status: &Value) -> &[Value] {

@@ -1,10 +1,11 @@
-//! Swaps under load: what is lost, how long routing pauses, and what a build costs.
+//! Swaps under load: what is lost, and what a build costs. It fails on a loss or a leak. How long
+//! traffic waits is measured in `gaps`.
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use rig::{Broker, Middle, Series, Target, json, quantile, report, udp_table};
+use rig::{Broker, Middle, Series, Target, json, report, udp_table};
 
 const SWAPS: usize = 1000;
 const PERIOD: Duration = Duration::from_micros(100);
@@ -13,12 +14,11 @@ const BUILDS: usize = 50;
 fn main() {
     rig::begin();
     let (udp, minimal) = (rig::product("libudp_module.so"), rig::part("minimal", "libminimal.so"));
-    for run in ["Loop", "Thread", "Process"] {
-        under_load(&udp, run);
-    }
+    let sound = ["Loop", "Thread", "Process"].map(|run| under_load(&udp, run));
     for run in ["Loop", "Process"] {
         memory(&minimal, run);
     }
+    assert_eq!(sound, [true; 3], "swaps lost, doubled or reordered messages, or leaked");
 }
 
 /// A copy of `library` with another hash.
@@ -29,10 +29,8 @@ fn distinct(broker: &Broker, library: &Path, number: usize) -> PathBuf {
     path
 }
 
-/// The pause in microseconds.
-fn swap(broker: &mut Broker, instance: &str, file: &Path) -> f64 {
-    let outcome = broker.ask(json!({"command": "swap", "instance": instance, "file": file}));
-    outcome["paused_ns"].as_f64().unwrap() / 1e3
+fn swap(broker: &mut Broker, instance: &str, file: &Path) {
+    broker.ask(json!({"command": "swap", "instance": instance, "file": file}));
 }
 
 fn one(value: f64) -> Series {
@@ -45,21 +43,19 @@ fn resources(broker: &Broker) -> (f64, f64) {
     (broker.process.descriptors() as f64, broker.process.fact("Threads") as f64)
 }
 
-fn under_load(library: &Path, run: &str) {
-    rig::pin(0);
-    let relay_hop = rig::relay_hop();
-    rig::unpin();
+/// Tells whether every message came once and in order, and nothing leaked.
+fn under_load(library: &Path, run: &str) -> bool {
     let Middle { inner: mut broker, client, address } =
         Middle::broker(|peer| Broker::start(&udp_table(peer, run, "", "")));
     let builds = [0, 1].map(|number| distinct(&broker, library, number));
     let swap_nth =
         |broker: &mut Broker, n: usize| swap(broker, ["a", "b"][n % 2], &builds[n / 2 % 2]);
-    (0..4).for_each(|n| _ = swap_nth(&mut broker, n));
+    (0..4).for_each(|n| swap_nth(&mut broker, n));
     let before = resources(&broker);
 
     let (traffic, done) = (Middle { inner: (), client, address }, AtomicBool::new(false));
     traffic.client.set_read_timeout(Some(Duration::from_secs(2))).unwrap();
-    let (sent, received, pauses) = std::thread::scope(|scope| {
+    let (sent, received) = std::thread::scope(|scope| {
         let sender = scope.spawn(|| {
             let (began, mut sent) = (Instant::now(), 0);
             while !done.load(Ordering::Relaxed) {
@@ -73,31 +69,24 @@ fn under_load(library: &Path, run: &str) {
         });
         let receiver =
             scope.spawn(|| std::iter::from_fn(|| traffic.receive()).collect::<Vec<u64>>());
-        let pauses: Vec<f64> = (0..SWAPS).map(|n| swap_nth(&mut broker, n)).collect();
+        (0..SWAPS).for_each(|n| swap_nth(&mut broker, n));
         done.store(true, Ordering::Relaxed);
-        (sender.join().unwrap(), receiver.join().unwrap(), pauses)
+        (sender.join().unwrap(), receiver.join().unwrap())
     });
     let distinct = received.iter().collect::<std::collections::HashSet<_>>().len();
     let disordered = received.windows(2).filter(|pair| pair[1] < pair[0]).count();
     let after = resources(&broker);
 
     println!("{run}: {SWAPS} swaps of udp_module under 10,000 messages a second, {sent} in all");
-    for (what, count) in [
+    let counts = [
         ("lost", (sent - distinct) as f64),
         ("doubled", (received.len() - distinct) as f64),
         ("out of order", disordered as f64),
         ("descriptors gained", after.0 - before.0),
         ("threads gained", after.1 - before.1),
-    ] {
-        report(&format!("  {what}"), &one(count), Target::AtMost(0.0));
-    }
-    let pause = quantile(&pauses, 0.5);
-    report("  median pause of the loop, µs", &one(pause), Target::None);
-    report(
-        "  the same, over the relay's hop on one core",
-        &one(pause / relay_hop),
-        Target::AtMost(10.0),
-    );
+    ];
+    let met = counts.map(|(what, n)| report(&format!("  {what}"), &one(n), Target::AtMost(0.0)));
+    !met.contains(&false)
 }
 
 fn memory(library: &Path, run: &str) {
@@ -109,7 +98,7 @@ fn memory(library: &Path, run: &str) {
     // A private copy stays in memory whole, touched or not, for as long as it is mapped.
     let file_kib = library.metadata().unwrap().len().div_ceil(4096) * 4;
     let mut kib_after = |builds: &mut dyn Iterator<Item = &PathBuf>| {
-        builds.for_each(|build| _ = swap(&mut broker, "m", build));
+        builds.for_each(|build| swap(&mut broker, "m", build));
         let maps =
             std::fs::read_to_string(format!("/proc/{}/maps", broker.process.0.id())).unwrap();
         let copies =
