@@ -12,6 +12,7 @@ pub static PLUGINS: &[&Table] = {
         table::<plugin_basic_modules::BasicModules>(),
         table::<plugin_blackboard::Blackboard>(),
         table::<plugin_can_distributor::CanDistributor>(),
+        table::<plugin_dbc::Dbc>(),
         table::<plugin_device::Device>(),
         table::<plugin_external::External>(),
         table::<plugin_gripper_driver::GripperDriver>(),

@@ -3,6 +3,7 @@
 //! `samples/NAME` holds good input for each, and every input that has once found a fault.
 //! `cargo test` tries those and seeded changes of them, and `tests/fuzz` goes on from there.
 
+mod dbc;
 mod device;
 mod files;
 mod links;
@@ -10,6 +11,7 @@ mod ros;
 mod state;
 mod wires;
 
+pub use dbc::dbc;
 pub use device::{device_bytes, device_layout};
 pub use files::{basic_modules, elf, table};
 pub use links::{control, process};

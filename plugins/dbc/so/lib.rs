@@ -1,0 +1,3 @@
+//! Builds `libdbc.so`.
+
+robot_broker_plugin::export!(plugin_dbc::Dbc);
