@@ -14,13 +14,14 @@ use crate::table::{CHAIN, table};
 
 pub type Trouble = (&'static str, fn(&mut World));
 
-pub const TROUBLES: [Trouble; 13] = [
+pub const TROUBLES: [Trouble; 14] = [
     ("nothing", World::nothing),
     ("a swap or a restart", World::swap_or_restart),
     ("a reload", World::reload),
     ("a panic", World::panic),
     ("a killed child", World::kill_child),
     ("a frozen child", World::freeze_child),
+    ("a frozen mux", World::freeze_mux),
     ("a stalled recorder", World::stall_recorder),
     ("a crowd of clients", World::crowd),
     ("a removed socket", World::remove_socket),
@@ -139,6 +140,24 @@ impl World {
         }
         signal(pid, Signal::KILL);
         self.robot.status_when("it is noticed", |now| now.plugin(&name).unwrap().pid != pid);
+    }
+
+    fn freeze_mux(&mut self) {
+        let tables = std::iter::repeat_with(|| {
+            table(&mut self.random, &self.judge.firmware.bus(), self.mux)
+        });
+        self.robot.write(
+            "robot.ron",
+            tables.into_iter().find(|table| table.contains(r#""mux", run: Process"#)).unwrap(),
+        );
+        assert!(accepted(self.robot.post(json!({"command": "reload"}))));
+        let pid = self.robot.status().plugin(self.mux).unwrap().pid;
+        signal(pid, Signal::STOP);
+        sleep(Duration::from_millis(20));
+        self.robot.publish(&format!("{}.stop", self.mux), json!({}));
+        (self.latched, self.must_centre) = (true, true);
+        signal(pid, Signal::KILL);
+        self.robot.status_when("it is noticed", |now| now.plugin(self.mux).unwrap().pid != pid);
     }
 
     fn stall_recorder(&mut self) {
