@@ -16,6 +16,9 @@ use crate::router::{Policy, Queue};
 use crate::table::Located;
 use crate::types::Comparer;
 
+/// The most routes that all of a table's `*` may stand for.
+const MAX_WATCHED: usize = 500_000;
+
 /// The broker's own ports.
 pub(super) static OWN_PORTS: LazyLock<[Port; 5]> = LazyLock::new(|| {
     fn port<T: Typed>(name: &str, flags: u32, stop: Option<StopRole>) -> Port {
@@ -79,6 +82,14 @@ pub(super) fn check(wiring: &Wiring, problems: &mut Vec<Problem>) -> Vec<Route> 
             }
             routes.push(route);
         }
+    }
+    let outputs = wiring.outputs().count();
+    if let Some((_, (place, ..), _)) = wildcards.get(MAX_WATCHED / outputs) {
+        let why = format!(
+            "with {outputs} outputs, the routes from `*` stand for more than {MAX_WATCHED} routes"
+        );
+        problems.push(Problem::new(place.span.clone(), why, "name the outputs"));
+        return routes;
     }
     // Last first, so that each goes where it was written.
     for (at, to, policy) in wildcards.into_iter().rev() {

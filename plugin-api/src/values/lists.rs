@@ -16,6 +16,7 @@ pub struct Lists {
 impl Lists {
     /// Reads a ROS module's result. Other keys are ignored.
     pub fn from_json(text: &str) -> Result<Self, String> {
+        crate::text::check_json_size(text.as_bytes())?;
         serde_json::from_str(text).map_err(|error| format!("malformed result: {error}"))
     }
 

@@ -7,6 +7,7 @@ const WORDS: [(&str, f64); 3] =
 
 /// Parses JSON text. A bare `NaN` or `Infinity` becomes a string that starts with a NUL.
 pub fn parse(text: &str) -> Result<Value, String> {
+    crate::text::check_json_size(text.as_bytes())?;
     if !WORDS.iter().any(|(word, _)| text.contains(word)) {
         return serde_json::from_str(text).map_err(|error| format!("malformed JSON: {error}"));
     }

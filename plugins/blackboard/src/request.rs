@@ -6,7 +6,7 @@ use robot_broker_plugin::CallId;
 use robot_broker_plugin::log::warn;
 use robot_broker_plugin::messages::blackboard::{History, List, Listing, Query, Stored, Values};
 use robot_broker_plugin::messages::{Typed, prost::Message, std_msgs};
-use robot_broker_plugin::reflect::prost_reflect::{DynamicMessage, MessageDescriptor};
+use robot_broker_plugin::reflect::{self, MessageDescriptor};
 use robot_broker_plugin::values::{Lists, Types, ros_name};
 use serde::Deserialize;
 
@@ -101,7 +101,7 @@ impl Job {
             }
             Kind::RosSet => Lists::from_json(&self.decode::<std_msgs::String>()?.data)?,
             Kind::Keep(name, descriptor) => {
-                let message = DynamicMessage::decode(descriptor.clone(), &*self.payload)
+                let message = reflect::decode(descriptor, &self.payload)
                     .map_err(|error| format!("a message for {name:?} is malformed: {error}"))?;
                 let (rostype, text) =
                     (descriptor.full_name(), robot_broker_plugin::values::write(&message));

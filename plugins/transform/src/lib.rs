@@ -16,7 +16,7 @@ use std::collections::BTreeMap;
 pub use config::{Config, Recipe};
 use expression::Times;
 use robot_broker_plugin::log::warn;
-use robot_broker_plugin::reflect::prost_reflect::{DynamicMessage, MessageDescriptor, Value};
+use robot_broker_plugin::reflect::prost_reflect::{MessageDescriptor, Value};
 use robot_broker_plugin::text::suggest;
 use robot_broker_plugin::{
     Context, Counter, Input, Message, MessageType, Output, Plugin, Result, Saved, Setup, State,
@@ -128,7 +128,7 @@ impl Plugin for Transform {
                 Some(false) => Ok(Outcome::Skipped),
                 None => {
                     let decode = || {
-                        DynamicMessage::decode(source.descriptor.clone(), message.payload())
+                        robot_broker_plugin::reflect::decode(&source.descriptor, message.payload())
                             .map(Value::Message)
                     };
                     match decoded.get_or_insert_with(decode) {

@@ -1,5 +1,4 @@
-use robot_broker_plugin::reflect::MessageDescriptor;
-use robot_broker_plugin::reflect::prost_reflect::DynamicMessage;
+use robot_broker_plugin::reflect::{self, MessageDescriptor};
 use robot_broker_plugin::{MAX_MESSAGE_BYTES, MessageType, Setup};
 use zenoh::bytes::{Encoding, ZBytes};
 
@@ -36,8 +35,7 @@ impl Label {
             Encoding::APPLICATION_PROTOBUF,
         ];
         if unlabelled.contains(encoding) {
-            DynamicMessage::decode(self.descriptor.clone(), &*bytes)
-                .map_err(|error| format!("it is no {name}: {error}"))?;
+            reflect::decode(&self.descriptor, &bytes).map_err(|error| format!("it is {error}"))?;
         } else if *encoding != self.encoding {
             return Err(format!("it is labelled `{encoding}`, and the table has {name}"));
         }

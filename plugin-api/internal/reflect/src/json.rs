@@ -9,6 +9,7 @@ use crate::Error;
 /// sub-messages are written too, except for members of a `oneof`, `optional` fields and a
 /// message's own type within itself.
 pub fn to_json(message_type: &MessageDescriptor, bytes: &[u8]) -> Result<Value, Error> {
+    crate::budget::check(message_type, bytes, true).map_err(|why| invalid(message_type, why))?;
     let mut message = DynamicMessage::decode(message_type.clone(), bytes)
         .map_err(|error| invalid(message_type, error))?;
     fill(&mut message, &mut Vec::new());

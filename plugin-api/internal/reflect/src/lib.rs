@@ -6,6 +6,7 @@
 
 #![forbid(unsafe_code)]
 
+mod budget;
 mod compatible;
 mod json;
 mod size;
@@ -14,7 +15,9 @@ pub use compatible::compatible;
 pub use json::{from_json, to_json};
 use prost::Message;
 pub use prost_reflect::{self, MessageDescriptor};
-use prost_reflect::{DescriptorPool, FileDescriptor, prost_types::FileDescriptorSet};
+use prost_reflect::{
+    DescriptorPool, DynamicMessage, FileDescriptor, prost_types::FileDescriptorSet,
+};
 
 /// What went wrong, in words for the user.
 #[derive(Debug, thiserror::Error)]
@@ -48,6 +51,13 @@ pub fn describe(name: &str, descriptor: &[u8]) -> Result<MessageDescriptor, Erro
     let message = pool.get_message_by_name(name);
     let message = message.ok_or_else(|| failed("its files do not hold it".to_owned()))?;
     size::check(&message).map(|()| message).map_err(failed)
+}
+
+/// Decodes a message, unless it would take far more memory than any real one.
+pub fn decode(of: &MessageDescriptor, bytes: &[u8]) -> Result<DynamicMessage, Error> {
+    let invalid = |reason| Error::Invalid { name: of.full_name().to_owned(), reason };
+    budget::check(of, bytes, false).map_err(invalid)?;
+    DynamicMessage::decode(of.clone(), bytes).map_err(|error| invalid(error.to_string()))
 }
 
 /// An encoded `FileDescriptorSet` of the file that holds `message`, after all that it imports.

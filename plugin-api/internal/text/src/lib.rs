@@ -6,12 +6,14 @@
 #![forbid(unsafe_code)]
 
 mod file;
+mod json;
 mod node;
 mod parse;
 mod problem;
 mod scan;
 
 pub use file::{MAX_FILE_BYTES, ReadError, decode, read};
+pub use json::{MAX_VALUES, check_json_size, too_many_values};
 pub use node::Node;
 pub use parse::check_syntax;
 pub use problem::{Problem, nearest, suggest};
