@@ -83,6 +83,7 @@ mod setup;
 mod state;
 mod stop;
 mod stream;
+mod tether;
 mod time;
 #[cfg(feature = "values")]
 pub mod values;
@@ -111,6 +112,7 @@ pub use setup::{PortBuilder, Setup};
 pub use state::{Saved, State};
 pub use stop::{AtStop, BrokerPort};
 pub use stream::{Buffers, Stream, StreamLimits};
+pub use tether::Tether;
 pub use time::{Time, Timer};
 pub use waker::Waker;
 

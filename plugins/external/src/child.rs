@@ -8,7 +8,7 @@ use std::sync::mpsc::{self, Receiver};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 
-use robot_broker_plugin::Waker;
+use robot_broker_plugin::{Tether, Waker};
 use rustix::io::{FdFlags, fcntl_setfd, retry_on_intr};
 use rustix::process::{self, Pid, Signal, WaitId, WaitIdOptions};
 
@@ -87,6 +87,8 @@ fn supervise(
     // The command holds the program's ends of the pipes.
     drop(command);
     let pid = Pid::from_child(&child);
+    // It fails only with no descriptor left. The program itself still dies with the broker.
+    let _tether = Tether::new(child.id());
     lock(target).group = Some(pid);
     lock(target).enforce();
     started();
