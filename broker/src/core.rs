@@ -1,8 +1,9 @@
-//! What every part of the running broker works on: the reactor, the router and the time.
+//! What every part of the running broker works on: the reactor, the router, the journal and the time.
 //! [`Broker`](crate::Broker) owns it, and passes it to each part that it calls.
 
 use robot_broker_host::{Owner, Reactor, Time};
 
+use crate::handover::Journal;
 use crate::router::Router;
 
 /// Who waits in the reactor. Executions follow these.
@@ -16,6 +17,7 @@ pub(crate) const FIRST_EXECUTION: u32 = 5;
 pub(crate) struct Core {
     pub reactor: Reactor,
     pub router: Router,
+    pub journal: Journal,
     /// The latest look at the clock.
     pub now: Time,
 }

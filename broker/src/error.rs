@@ -26,9 +26,15 @@ pub enum Error {
         /// The plugin's own words.
         reason: String,
     },
+    /// A library would load only in a process with fewer builds in it.
+    #[error("{0}")]
+    NoRoom(String),
     /// Another change came first.
     #[error("the wiring changed meanwhile; try again")]
     Stale,
+    /// The control socket's connection has ended.
+    #[error("the broker has stopped")]
+    Disconnected,
     /// The loop has ended.
     #[error("the broker is shutting down")]
     ShuttingDown,

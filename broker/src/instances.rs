@@ -44,6 +44,8 @@ pub(crate) struct Instance {
     /// What its motion inputs get at the stop, and how many stops it has been told of.
     pub stop_messages: Vec<StopMessage>,
     pub stops_heard: u64,
+    /// Whether its next execution gets those messages in any case, as after a crash.
+    pub owes_halt: bool,
 }
 
 #[derive(Default)]
@@ -127,6 +129,7 @@ impl Instances {
             times: Times::default(),
             stop_messages: Vec::new(),
             stops_heard: 0,
+            owes_halt: false,
         }));
         node
     }
@@ -168,11 +171,7 @@ impl Instances {
         }
         if let Some(instance) = self.get_mut(record.node) {
             instance.times = instance.times.plus(record.times);
-            let counted = record.spec.description.counters.iter().zip(&record.counters);
-            for (name, count) in counted.filter(|(_, count)| **count > 0) {
-                let total = Arc::make_mut(&mut instance.counters).entry(name.clone()).or_default();
-                *total = total.saturating_add(*count);
-            }
+            record.add_counts_to(Arc::make_mut(&mut instance.counters));
         }
         (detached, record)
     }

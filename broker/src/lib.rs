@@ -24,9 +24,13 @@ pub mod control;
 mod core;
 mod error;
 mod execution;
+#[doc(hidden)]
+pub mod guard;
+mod handover;
 mod instances;
 mod link;
 pub mod loader;
+mod logging;
 mod observation;
 pub mod router;
 mod runtime;

@@ -25,6 +25,12 @@ pub struct Status {
     pub routes: Vec<RouteStatus>,
     /// The robot's stop.
     pub stop: StopStatus,
+    /// How often its program was replaced.
+    pub upgrades: u32,
+    /// How often it has recovered from a crash.
+    pub recoveries: u32,
+    /// Who crashed last, how and where, or empty.
+    pub last_recovery: String,
 }
 
 /// The robot's stop.
@@ -67,6 +73,8 @@ pub struct InstanceStatus {
     pub differs_from_table: bool,
     /// Where it runs.
     pub run: Placement,
+    /// Whether that is `Process` because it has crashed the broker.
+    pub isolated: bool,
     /// The process that it runs in. `None` while it does not run.
     pub pid: Option<u32>,
     /// How often it was swapped, or given another build by a reload.
@@ -87,7 +95,7 @@ pub struct InstanceStatus {
     pub longest_ns: u64,
     /// How often it has held the main loop for too long.
     pub slow_callbacks: u64,
-    /// What to do about that, or empty.
+    /// What to do about that or about its isolation, or empty.
     pub advice: String,
 }
 

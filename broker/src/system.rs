@@ -2,13 +2,16 @@
 
 #![allow(unsafe_code)]
 
+use std::ffi::OsStr;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rustix::event::{EventfdFlags, eventfd};
 use rustix::net::SocketType;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::process::{Pid, Resource, Rlimit, WaitOptions, getrlimit, setrlimit};
 
 /// Wakes a reactor from another thread. Each write to an eventfd is an edge, so it is never read.
 #[derive(Clone)]
@@ -97,4 +100,49 @@ pub(crate) fn set_real_time(priority: u8) -> io::Result<()> {
         0 => Ok(()),
         _ => Err(io::Error::last_os_error()),
     }
+}
+
+/// What a signal has done to a process, in words that follow "it".
+pub(crate) fn describe_signal(signal: i32) -> String {
+    match (signal, signal_hook::low_level::signal_name(signal)) {
+        (libc::SIGSEGV, _) => "crashed with a segmentation fault (SIGSEGV)".to_owned(),
+        (libc::SIGABRT, _) => "aborted (SIGABRT)".to_owned(),
+        (libc::SIGKILL, _) => "was killed (SIGKILL)".to_owned(),
+        (_, Some(name)) => format!("crashed ({name})"),
+        (_, None) => format!("was ended by signal {signal}"),
+    }
+}
+
+/// Where `program` was started from, even if that file has been replaced since.
+pub(crate) fn place_of(program: &Path) -> PathBuf {
+    let replaced = || {
+        let link = program.read_link().ok()?;
+        Some(OsStr::from_bytes(link.as_os_str().as_bytes().strip_suffix(b" (deleted)")?).into())
+    };
+    program.canonicalize().ok().or_else(replaced).unwrap_or_else(|| program.to_owned())
+}
+
+/// Whether the program was started with `signal` ignored, as `nohup` does for SIGHUP.
+pub(crate) fn is_ignored(signal: i32) -> bool {
+    // SAFETY: all zeros are a valid action, and the call only fills it.
+    unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(signal, std::ptr::null(), &mut action) == 0
+            && action.sa_sigaction == libc::SIG_IGN
+    }
+}
+
+/// Takes a variable out of the environment, so that no child gets it. Call it before any thread starts.
+pub(crate) fn take_variable(name: &str) -> Option<String> {
+    let value = std::env::var(name).ok()?;
+    // SAFETY: no other thread runs yet.
+    unsafe { std::env::remove_var(name) };
+    Some(value)
+}
+
+/// Reaps a child whenever it ends.
+pub(crate) fn reap_later(child: i32) {
+    let wait = move || rustix::process::waitpid(Pid::from_raw(child), WaitOptions::empty());
+    // Without a thread, it only stays in the list of processes.
+    let _ = std::thread::Builder::new().name("reaper".into()).spawn(wait);
 }

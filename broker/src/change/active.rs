@@ -11,6 +11,7 @@ use crate::core::CHANGES;
 use crate::error::refused;
 use crate::execution::{Answer, Detached, ExecutionId, Record};
 use crate::router::NodeId;
+use crate::supervision::HangLimit;
 use crate::{Error, Result};
 
 pub(super) struct Active {
@@ -38,7 +39,7 @@ pub(super) struct Seat {
     pub old: Option<ExecutionId>,
     pub candidate: Option<ExecutionId>,
     /// The old execution's answer to being held.
-    snapshot: Option<Snapshot>,
+    pub snapshot: Option<Snapshot>,
     /// What the candidate was given, and whether it was saved for this change.
     pub state: Option<State>,
     pub live: bool,
@@ -171,6 +172,10 @@ impl Active {
                     parts.executions.hold(parts.core, old, save);
                 }
             }
+            // It waits here until the program is replaced, or it is aborted.
+            Action::Start(_) if self.cause == Cause::Upgrade => {
+                self.outcome.waited = parts.core.now - self.began
+            }
             Action::Start(party) => self.start(party, parts),
             Action::Commit => self.commit(parts),
             Action::ShutDown(party) => match self.seats[party].old {
@@ -180,6 +185,9 @@ impl Active {
                 _ => self.transaction.handle(Event::ShutDown(party)),
             },
             Action::Remove => {
+                if self.cause == Cause::ShutDown {
+                    parts.core.journal.close();
+                }
                 self.remove_leavers(parts);
                 let (number, change) = (self.number, self.change.take());
                 let retired = std::mem::take(&mut self.retired);
@@ -212,11 +220,21 @@ impl Active {
     fn start(&mut self, party: usize, parts: &mut Parts) {
         let Some(change) = &mut self.change else { return };
         let (step, seat) = (&mut change.steps[party], &mut self.seats[party]);
+        let Some(created) = step.created.take() else {
+            return self.transaction.handle(Event::Started(party));
+        };
         let inheritance = seat.inheritance(step, parts);
         self.outcome.state_bytes += seat.state.as_ref().map_or(0, |state| state.bytes().len());
         self.outcome.descriptors += inheritance.descriptors.len();
-        let created = step.created.take().expect("a party is started once");
-        let candidate = parts.executions.add(parts.core, seat.node, created);
+        let wired = change.next.as_ref().unwrap_or(&change.base).get(&seat.name);
+        let timeout = wired.map(|wired| wired.supervision.hang).unwrap_or_default();
+        let probation_until = Time(0); // A start may be slow, so probation begins with the commit.
+        let candidate = parts.executions.add(
+            parts.core,
+            seat.node,
+            created,
+            HangLimit { timeout, probation_until },
+        );
         seat.candidate = Some(candidate);
         self.parties.insert(candidate, party);
         if parts.stop.is_latched() {
@@ -264,8 +282,11 @@ impl Seat {
     /// What the candidate starts from.
     fn inheritance(&mut self, step: &Step, parts: &Parts) -> Inheritance {
         let Parts { core, instances, executions, .. } = parts;
+        if let Inherit::HandedOver(snapshot) = &step.inherit {
+            self.snapshot = Some(snapshot.clone());
+        }
         let answered = self.snapshot.is_some();
-        self.live = answered && matches!(step.inherit, Inherit::Live);
+        self.live = answered && matches!(step.inherit, Inherit::Live | Inherit::HandedOver(_));
         let mut snapshot = self.snapshot.take().unwrap_or_default();
         let live = snapshot.state.is_some();
         snapshot.state = match &step.inherit {

@@ -3,10 +3,12 @@
 
 use std::collections::HashSet;
 
+use robot_broker_host::Time;
+
 use super::active::{Active, Seat};
 use super::{Cause, Change, Parts, Step};
 use crate::instances::{Fallback, Remains};
-use crate::supervision::Start;
+use crate::supervision::{HangLimit, Start};
 
 impl Active {
     pub(super) fn commit(&mut self, parts: &mut Parts) {
@@ -29,7 +31,7 @@ impl Active {
             let (ports, router) = (&step.spec.description.ports, &mut parts.core.router);
             let carries_over = |port: &str| step.kept_ports.contains(port);
             self.outcome.discarded += router.set_ports(seat.node, &seat.name, ports, carries_over);
-            router.set_down(seat.node, false);
+            router.set_down(seat.node, seat.candidate.is_none());
             parts.instances.set_name(&seat.name, Some(seat.node));
             parts.instances.next_generation(seat.node);
             seat.candidate.into_iter().for_each(|candidate| parts.executions.attach(candidate));
@@ -37,6 +39,10 @@ impl Active {
         connect(change, parts);
         parts.taps.reconnect(&mut parts.core.router, parts.instances);
         parts.stop.rewire(parts.core, parts.instances, parts.executions);
+        // The candidates' first callbacks may already crash.
+        if !matches!(change.cause, Cause::Resume | Cause::ShutDown) {
+            parts.note_in_journal(self.seats[..change.steps.len()].iter().map(|seat| seat.node));
+        }
         for seat in &self.seats[..change.steps.len()] {
             let Some(candidate) = seat.candidate else { continue };
             if !seat.live {
@@ -49,11 +55,11 @@ impl Active {
                 candidate,
                 seat.deaf_since,
             );
+            set_hang_limit(&seat.name, parts);
             parts.executions.activate(parts.core, candidate);
-            set_hang_timeout(&seat.name, parts);
         }
         if let Some(next) = change.next.as_ref().filter(|_| change.cause == Cause::Reload) {
-            next.instances.iter().for_each(|wired| set_hang_timeout(wired.name(), parts));
+            next.instances.iter().for_each(|wired| set_hang_limit(wired.name(), parts));
         }
         self.outcome.waited = parts.core.read_clock() - self.began;
     }
@@ -124,16 +130,22 @@ fn record_start(step: &Step, seat: &mut Seat, cause: Cause, parts: &mut Parts) {
         Cause::Restart => Start::RestartByHand,
         Cause::Fault(_) => Start::RestartAfterFault,
         Cause::Rollback(_) => Start::Rollback,
-        Cause::StartUp | Cause::Reload | Cause::ShutDown => Start::Configured,
+        _ => Start::Configured,
     };
     (instance.claimed, instance.remains) = (false, Remains::default());
     supervisor.started(&seat.name, why, core.reactor.running_time());
 }
 
 /// Applies the table's `hang_ms`.
-fn set_hang_timeout(name: &str, Parts { core, instances, executions, .. }: &mut Parts) {
+fn set_hang_limit(name: &str, Parts { core, instances, executions, supervisor, .. }: &mut Parts) {
     let execution = instances.node(name).and_then(|node| executions.at(node));
     if let Some((id, wired)) = execution.zip(instances.wiring().get(name)) {
-        executions.set_hang_timeout(core, id, wired.supervision.hang);
+        let probation_until =
+            supervisor.probation(name).map_or(Time(0), |until| until + core.reactor.stalled());
+        executions.set_hang_limit(
+            core,
+            id,
+            HangLimit { timeout: wired.supervision.hang, probation_until },
+        );
     }
 }

@@ -1,5 +1,5 @@
 //! The one way in which the set of running instances changes, all or nothing: a start-up, swap,
-//! reload, restart, rollback or shutdown. It owns the changes that wait or are under way.
+//! reload, restart, rollback, upgrade or shutdown. It owns the changes that wait or are under way.
 //!
 //! Off the loop, a [`Plan`] finds what differs and [`prepare`] makes a [`Change`] of it. On the
 //! loop, the turn hands that to [`Changes`], with the executions' answers. A `Transaction` decides
@@ -12,14 +12,14 @@ mod plan;
 pub(crate) mod prepare;
 mod transaction;
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::io;
 use std::sync::Arc;
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 pub use outcome::Outcome;
 pub(crate) use plan::Plan;
-use robot_broker_host::{Descriptor, State};
+use robot_broker_host::{Descriptor, Snapshot, State, Time};
 
 use self::active::Active;
 use self::transaction::Event;
@@ -27,7 +27,8 @@ use crate::core::{CHANGES, Core};
 use crate::error::refused;
 use crate::execution::{Answer, Detached, ExecutionId, Executions};
 use crate::instances::Instances;
-use crate::observation::Taps;
+use crate::observation::{Taps, View};
+use crate::router::NodeId;
 use crate::stop::Stop;
 use crate::supervision::Supervisor;
 use crate::system::Bell;
@@ -46,6 +47,14 @@ pub(crate) enum Cause {
     Fault(u64),
     /// The same, with the build from before a swap.
     Rollback(u64),
+    /// A restart of this generation, after another's crash.
+    Recovery(u64),
+    /// Every instance is held and saved, and then the program is replaced.
+    Upgrade,
+    /// The next program puts the wiring in place, with every instance down,
+    Resume,
+    /// and after an upgrade starts those that were running.
+    TakeOver,
     ShutDown,
 }
 
@@ -67,7 +76,7 @@ pub(crate) struct Change {
 /// An instance to add or to replace.
 struct Step {
     spec: Arc<Spec>,
-    /// Its new execution, until that joins the loop.
+    /// Its new execution, until that joins the loop. Without one, the instance is down afterwards.
     created: Option<Detached>,
     listeners: Vec<Descriptor>,
     inherit: Inherit,
@@ -84,6 +93,8 @@ pub(crate) enum Inherit {
     Live,
     Checkpoint,
     Given(Option<State>),
+    /// What the old one has saved in the last program.
+    HandedOver(Snapshot),
 }
 
 /// The parts of the broker that a change, a restart or a command works on.
@@ -94,6 +105,15 @@ pub(crate) struct Parts<'a> {
     pub supervisor: &'a mut Supervisor,
     pub stop: &'a mut Stop,
     pub taps: &'a mut Taps,
+}
+
+impl Parts<'_> {
+    /// Brings the hand-over up to date with the wiring, and with the instances at `nodes`.
+    pub fn note_in_journal(&mut self, nodes: impl IntoIterator<Item = NodeId>) {
+        let Self { core, instances, executions, supervisor, stop, .. } = self;
+        let view = View { instances, executions, supervisor, stop };
+        core.journal.note(view, core.reactor.stalled(), nodes.into_iter());
+    }
 }
 
 type Reply = Sender<Result<Outcome>>;
@@ -154,15 +174,36 @@ impl Changes {
         core.reactor.again(CHANGES, 0);
     }
 
-    /// Undoes each swap or reload that holds an instance between the stop and an actuator. A restart
+    /// Undoes each swap, reload or upgrade that holds an instance between the stop and an actuator. A restart
     /// goes on: its old execution is no better than the new one.
     pub fn yield_to(&mut self, stop: &Stop) {
         for active in &mut self.active {
-            if matches!(active.cause, Cause::Swap | Cause::Reload) && active.holds_any(stop.path())
+            if matches!(active.cause, Cause::Swap | Cause::Reload | Cause::Upgrade)
+                && active.holds_any(stop.path())
             {
                 let error = refused!("the stop was latched meanwhile; try again");
                 active.transaction.handle(Event::Abort { error, hurry: true });
             }
+        }
+    }
+
+    /// Once an upgrade holds every instance: when it began, when that was, and their snapshots.
+    pub fn held_for_upgrade(&self) -> Option<(Time, Time, BTreeMap<String, Snapshot>)> {
+        let upgrade = self.active.iter().find(|active| active.cause == Cause::Upgrade)?;
+        let snapshots = upgrade
+            .seats
+            .iter()
+            .filter_map(|seat| Some((seat.name.clone(), seat.snapshot.clone()?)));
+        upgrade
+            .transaction
+            .is_starting()
+            .then(|| (upgrade.began, upgrade.began + upgrade.outcome.waited, snapshots.collect()))
+    }
+
+    pub fn abort_upgrade(&mut self, error: Error) {
+        if let Some(upgrade) = self.active.iter_mut().find(|active| active.cause == Cause::Upgrade)
+        {
+            upgrade.transaction.handle(Event::Abort { error, hurry: true });
         }
     }
 
@@ -220,10 +261,12 @@ impl Changes {
         let current = change.steps.iter().all(|step| {
             let old = instances.named(&step.spec.request.instance);
             match change.cause {
-                Cause::Fault(at) | Cause::Rollback(at) => {
+                Cause::Fault(at) | Cause::Rollback(at) | Cause::Recovery(at) => {
                     old.is_some_and(|old| old.generation == at)
                 }
-                Cause::Restart => old.is_some_and(|old| Arc::ptr_eq(&old.spec, &step.spec)),
+                Cause::Restart | Cause::Upgrade => {
+                    old.is_some_and(|old| Arc::ptr_eq(&old.spec, &step.spec))
+                }
                 _ => true,
             }
         });

@@ -1,15 +1,16 @@
 //! Does all that a change needs and that may block: binding, loading, starting children.
 //! An operation calls it on its own thread.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::io::ErrorKind;
 use std::sync::Arc;
 
-use robot_broker_host::{Descriptor, Endpoint, bind};
+use robot_broker_host::{Descriptor, Endpoint, Snapshot, bind};
 
 use super::{Cause, Change, Inherit, Plan, Step};
-use crate::error::refused;
-use crate::execution::Factory;
+use crate::error::{During, refused};
+use crate::execution::{Detached, Factory};
+use crate::handover::StoredWiring;
 use crate::router::Queue;
 use crate::wiring::{PortName, WiredInstance, Wiring, overlap};
 use crate::{Result, Text};
@@ -21,9 +22,16 @@ pub(crate) fn change(
     inherit: &Inherit,
 ) -> Result<Change> {
     for &index in &plan.steps {
-        let listeners =
-            listeners(&plan.base, &plan.next.instances[index], cause == Cause::StartUp)?;
+        let listeners = listeners(
+            &plan.base,
+            &plan.next.instances[index],
+            matches!(cause, Cause::StartUp | Cause::Resume),
+        )?;
         plan.next.instances[index].listeners = listeners;
+    }
+    if factory.keeps_hand_over && cause != Cause::ShutDown {
+        plan.next.stored =
+            Some(Arc::new(StoredWiring::new(&plan.next).during("write the hand-over")?));
     }
     let limits = limits(&plan.next);
     let mut steps = Vec::new();
@@ -33,8 +41,13 @@ pub(crate) fn change(
         let related = old.is_some_and(|old| {
             old.plugin == new.plugin || old.spec.about.name == new.spec.about.name
         });
-        let mut step =
-            step(factory, new, if related { inherit } else { &Inherit::Given(None) }, &limits)?;
+        let created = (cause != Cause::Resume).then(|| factory.create(&new.spec)).transpose()?;
+        let mut step = step(
+            created,
+            new,
+            if related { inherit.clone() } else { Inherit::Given(None) },
+            &limits,
+        );
         step.kept_ports.retain(|port| {
             let name = PortName { instance: new.name().into(), port: port.clone() };
             !plan.broken_ports.contains_key(&name)
@@ -56,31 +69,65 @@ pub(crate) fn restart(
     cause: Cause,
     inherit: &Inherit,
 ) -> Result<(Vec<String>, Change)> {
-    let steps = vec![step(factory, base.instance(instance)?, inherit, &limits(&base))?];
+    let wired = base.instance(instance)?;
+    let steps =
+        vec![step(Some(factory.create(&wired.spec)?), wired, inherit.clone(), &limits(&base))];
+    Ok((vec![format!("restart `{instance}`")], same_wiring(base, cause, steps)))
+}
+
+pub(crate) fn upgrade(base: Arc<Wiring>) -> Change {
+    let steps = base
+        .instances
+        .iter()
+        .map(|wired| step(None, wired, Inherit::Live, &HashMap::new()))
+        .collect();
+    same_wiring(base, Cause::Upgrade, steps)
+}
+
+/// Starts the instances that have `snapshots`.
+pub(crate) fn take_over(
+    factory: &Factory,
+    base: Arc<Wiring>,
+    mut snapshots: BTreeMap<String, Snapshot>,
+) -> Result<Change> {
+    let (limits, mut steps) = (limits(&base), Vec::new());
+    for wired in &base.instances {
+        if let Some(snapshot) = snapshots.remove(wired.name()) {
+            steps.push(step(
+                Some(factory.create(&wired.spec)?),
+                wired,
+                Inherit::HandedOver(snapshot),
+                &limits,
+            ));
+        }
+    }
+    Ok(same_wiring(base.clone(), Cause::TakeOver, steps))
+}
+
+fn same_wiring(base: Arc<Wiring>, cause: Cause, steps: Vec<Step>) -> Change {
     let (removed, disconnect, connect) = Default::default();
-    let change = Change { cause, base, next: None, steps, removed, disconnect, connect };
-    Ok((vec![format!("restart `{instance}`")], change))
+    Change { cause, base, next: None, steps, removed, disconnect, connect }
 }
 
 fn step(
-    factory: &Factory,
+    created: Option<Detached>,
     entry: &WiredInstance,
-    inherit: &Inherit,
+    inherit: Inherit,
     limits: &HashMap<&PortName, u32>,
-) -> Result<Step> {
+) -> Step {
     let ports = &entry.spec.description.ports;
     let limits = (0..).zip(ports).filter_map(|(index, port)| {
         let name = PortName { instance: entry.name().into(), port: port.name.clone() };
         Some((index, *limits.get(&name)?))
     });
-    Ok(Step {
+    Step {
         spec: entry.spec.clone(),
-        created: Some(factory.create(&entry.spec)?),
+        created,
         listeners: entry.listeners.clone(),
-        inherit: inherit.clone(),
+        inherit,
         kept_ports: ports.iter().map(|port| port.name.clone()).collect(),
         limits: limits.collect(),
-    })
+    }
 }
 
 /// The smallest `Backpressure` queue on each output that has one.
@@ -103,7 +150,8 @@ fn listeners(base: &Wiring, entry: &WiredInstance, early: bool) -> Result<Vec<De
         // Port 0 stands for another port in each instance.
         let holders =
             base.instances.iter().filter(|old| old.name() == entry.name() || !name.ends_with(":0"));
-        let open = holders.flat_map(|old| &old.listeners).find(|open| open.name == name);
+        let open =
+            holders.chain([entry]).flat_map(|old| &old.listeners).find(|open| open.name == name);
         if let Some(open) = open {
             found.push(open.clone());
             continue;

@@ -138,6 +138,11 @@ impl Transaction {
         self.deadline
     }
 
+    /// Whether every old execution is held, and nothing has failed.
+    pub fn is_starting(&self) -> bool {
+        self.phase == Phase::Starting && self.error.is_none()
+    }
+
     pub fn is_draining(&self) -> bool {
         self.phase == Phase::Draining
     }

@@ -3,7 +3,6 @@
 
 mod authoring;
 mod live;
-mod logging;
 mod output;
 mod recording;
 mod run;
@@ -22,7 +21,7 @@ use self::recording::{record, replay};
 use crate::control::{Client, Request, default_path};
 use crate::error::During;
 use crate::worker::{CHILD_COMMAND, child_main};
-use crate::{Error, Loader, Reload, Result};
+use crate::{Error, Loader, Reload, Result, logging};
 
 /// Routes typed messages between a robot's plugins. Without a command, runs the table in --routes.
 #[derive(Parser)]
@@ -87,6 +86,11 @@ enum Command {
         #[arg(long)]
         fresh: bool,
     },
+    /// Replace the broker's program while it runs, losing nothing
+    Upgrade {
+        /// The new program [default: what is now in the running one's place]
+        file: Option<PathBuf>,
+    },
     /// Write, check or print the descriptors of basic modules
     #[command(subcommand)]
     Descriptor(descriptor::Action),
@@ -126,9 +130,9 @@ pub fn main() -> ExitCode {
         let _log = logging::start();
         child_main().during("serve the broker")
     } else {
-        let cli = Cli::parse();
+        let (cli, beginning) = (Cli::parse(), run::Beginning::find());
         let _log = logging::start();
-        dispatch(cli)
+        dispatch(cli, beginning)
     };
     match result {
         Ok(()) => return ExitCode::SUCCESS,
@@ -142,8 +146,8 @@ pub fn main() -> ExitCode {
     ExitCode::FAILURE
 }
 
-fn dispatch(Cli { run, globals, command }: Cli) -> Result {
-    let Some(command) = command else { return run.run(&globals) };
+fn dispatch(Cli { run, globals, command }: Cli, beginning: run::Beginning) -> Result {
+    let Some(command) = command else { return run.run(&globals, beginning) };
     match command {
         Command::Stop(stop) => stop.run(&globals),
         Command::Release => stop::release(&globals),
@@ -162,6 +166,10 @@ fn dispatch(Cli { run, globals, command }: Cli) -> Result {
         Command::Swap { instance, file, fresh } => {
             let file = std::path::absolute(file).during("find the library")?;
             globals.operate(&Request::Swap { instance, file, fresh })
+        }
+        Command::Upgrade { file } => {
+            let file = file.map(std::path::absolute).transpose().during("find the program")?;
+            globals.operate(&Request::Upgrade { file })
         }
         Command::Descriptor(action) => action.run(),
         Command::Init => scaffold::init(),

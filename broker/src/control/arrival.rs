@@ -53,29 +53,39 @@ impl<'a> TimedReader<'a> {
         }
         Ok(())
     }
-}
 
-impl Read for TimedReader<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let count = loop {
+    /// Waits until there is something to read, or the end.
+    pub fn wait(&mut self) -> io::Result<()> {
+        loop {
             self.look()?;
             if self.look.1 > 0 {
-                let found = buffer.len().min(self.look.1 as usize);
-                let (count, _) = recv(self.stream, &mut buffer[..found], RecvFlags::DONTWAIT)?;
-                self.look.1 -= count as u64;
-                break count;
+                return Ok(());
             }
-            match recv(self.stream, &mut *buffer, RecvFlags::empty()) {
-                Ok((count, _)) => {
+            match recv(self.stream, &mut [0], RecvFlags::PEEK) {
+                Ok(_) => {
                     self.arrived = Clock::System.now();
-                    self.look = (self.arrived, 0);
-                    break count;
+                    self.look = (self.arrived, ioctl_fionread(self.stream)?);
+                    return Ok(());
                 }
                 Err(Errno::INTR) => {}
                 Err(Errno::AGAIN) if self.patience.is_none() => {}
                 Err(error) => return Err(error.into()),
             }
+        }
+    }
+}
+
+impl Read for TimedReader<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.wait()?;
+        let found = buffer.len().min(self.look.1 as usize);
+        // Nothing is found only at the end.
+        let count = if found == 0 {
+            0
+        } else {
+            recv(self.stream, &mut buffer[..found], RecvFlags::DONTWAIT)?.0
         };
+        self.look.1 -= count as u64;
         self.latest = self.arrived;
         Ok(count)
     }

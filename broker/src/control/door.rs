@@ -19,10 +19,11 @@ use rustix::io::Errno;
 use rustix::net::{RecvFlags, recv};
 use tracing::Level;
 
-use super::server::{Conversation, respond};
+use super::server::{Conversation, Unfinished, respond};
 use super::socket::Place;
 use super::{Request, describe_user};
 use crate::error::refused;
+use crate::handover::Seat;
 use crate::system::{peer_user, thread};
 use crate::{Handle, lock};
 
@@ -49,7 +50,8 @@ pub(super) struct Door {
     removals: Option<OwnedFd>,
     /// Closed to take a client when no descriptor is left.
     spare: Option<File>,
-    seats: Arc<()>,
+    /// Each client within the limit has a hold on its count.
+    clients: Arc<()>,
     reserved: VecDeque<Weak<UnixStream>>,
     handle: Handle,
     requests: Weak<()>,
@@ -76,7 +78,7 @@ impl Door {
             epoll: epoll::create(epoll::CreateFlags::CLOEXEC)?,
             removals: None,
             spare: File::open("/dev/null").ok(),
-            seats: Arc::default(),
+            clients: Arc::default(),
             reserved: VecDeque::new(),
             place,
             handle,
@@ -171,12 +173,13 @@ impl Door {
 
     fn accept(&mut self) -> io::Result<()> {
         let connected = Time(self.entrance.last_empty.load(Ordering::Relaxed));
+        let seat = self.handle.seats().take();
         let listener = self.place.listener();
         if self.spare.is_none() {
             self.spare = File::open("/dev/null").ok();
         }
         let (stream, crowded) = match listener.accept() {
-            Ok((stream, _)) => (stream, Arc::strong_count(&self.seats) > MAX_CLIENTS),
+            Ok((stream, _)) => (stream, Arc::strong_count(&self.clients) > MAX_CLIENTS),
             Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(()),
             Err(_) if self.spare.take().is_some() => (listener.accept()?.0, true),
             Err(error) => return Err(error),
@@ -185,19 +188,30 @@ impl Door {
         if user != 0 && user != rustix::process::geteuid().as_raw() {
             return respond(&mut &stream, Err(refused!("this broker belongs to another user")));
         }
-        let by = describe_user(user);
-        self.latch_early(&stream, &by);
-        let stream = Arc::new(stream);
+        self.latch_early(&stream, &describe_user(user));
+        self.converse(stream, seat, connected, crowded, None)
+    }
+
+    /// Gives a client its thread. It has connected no earlier than `connected`.
+    pub fn converse(
+        &mut self,
+        stream: UnixStream,
+        seat: Seat,
+        connected: Time,
+        crowded: bool,
+        unfinished: Option<Unfinished>,
+    ) -> io::Result<()> {
+        let (by, stream) = (describe_user(peer_user(&stream)?), Arc::new(stream));
         if crowded {
             self.reserve(&stream);
         }
-        let seat = (!crowded).then(|| self.seats.clone());
+        let counted = (!crowded).then(|| self.clients.clone());
         let (handle, entrance, requests) =
             (self.handle.clone(), self.entrance.clone(), self.requests.clone());
-        let conversation = Conversation { handle, entrance, requests, by, crowded };
+        let conversation = Conversation { handle, entrance, requests, by, crowded, seat };
         // A client that goes away in the middle is its own business.
         thread("client")
-            .spawn(move || drop((conversation.hold(&stream, connected), seat)))
+            .spawn(move || drop((conversation.hold(&stream, connected, unfinished), counted)))
             .map(drop)
     }
 

@@ -4,10 +4,10 @@ use std::collections::HashMap;
 use std::io::{self, Write};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use crossbeam_channel::RecvTimeoutError;
-use robot_broker_host::{MessageType, Source, StopRole, Time};
+use crossbeam_channel::{Select, TryRecvError};
+use robot_broker_host::{Clock, MessageType, Source, StopRole, Time};
 use robot_broker_reflect::{MessageDescriptor, describe, from_json, to_json};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde_json::{Value, json};
@@ -15,8 +15,10 @@ use serde_json::{Value, json};
 use super::server::respond;
 use super::{Base64, PortInfo, Published};
 use crate::error::refused;
+use crate::handover::Seat;
+use crate::handover::format::{Activity, Calling, Listening};
 use crate::wiring::{PortName, Wiring};
-use crate::{Broker, Error, Handle, OWN_INSTANCE, Result, Text};
+use crate::{Broker, Error, Handle, OWN_INSTANCE, Result, Subscription, TappedMessages, Text};
 
 /// How often a quiet subscription, and a call, look whether the client is still there.
 const LOOK: Duration = Duration::from_millis(250);
@@ -26,9 +28,25 @@ const CALL_LOOK: Duration = Duration::from_millis(10);
 #[derive(Clone, Copy)]
 pub(super) struct Origin<'a> {
     pub client: &'a UnixStream,
+    pub seat: &'a Seat,
     pub by: &'a str,
     /// It has reached the machine no earlier than this.
     pub arrived: Time,
+}
+
+impl Origin<'_> {
+    /// Waits for messages in such a way that an upgrade can hand the client over meanwhile.
+    fn next(
+        &self,
+        from: &Subscription,
+        activity: Activity,
+        patience: Duration,
+    ) -> Result<TappedMessages, TryRecvError> {
+        let mut select = Select::new();
+        select.recv(&from.messages);
+        let _ = self.seat.rest(activity, Some(&from.messages), || select.ready_timeout(patience));
+        from.messages.try_recv()
+    }
 }
 
 fn unreadable(error: robot_broker_reflect::Error) -> Error {
@@ -132,24 +150,36 @@ pub(super) fn call(
     let reply = found.reply.as_ref().map(|reply| format!("{}.{reply}", name.instance));
     let reply = reply.ok_or_else(|| refused!("`{name}` gives no replies; use `broker pub`"))?;
     drop(wiring); // It holds every listener open.
-    let (replies, id) = handle.ask(move |broker| {
-        let (replies, id) = (broker.subscribe(&[reply])?, broker.new_call());
+    let (name, watched) = (name.to_string(), reply.clone());
+    let (replies, call) = handle.ask(move |broker| {
+        let (replies, id) = (broker.subscribe(&[watched])?, broker.new_call());
         broker.send_at(arrived, &port, &of, id, &payload).map(|()| (replies, id))
     })??;
-    let deadline = Instant::now() + patience;
-    while Instant::now() < deadline && !has_left(origin.client) {
-        let tapped = match replies.messages.recv_deadline(deadline.min(Instant::now() + CALL_LOOK))
-        {
+    let calling =
+        Calling { port: name, reply, call, patience, deadline: Clock::System.now() + patience };
+    await_reply(handle, &calling, &replies, origin)
+}
+
+pub(super) fn await_reply(
+    handle: &Handle,
+    calling: &Calling,
+    replies: &Subscription,
+    origin: Origin,
+) -> Result<Value> {
+    let Calling { call, deadline, patience, .. } = *calling;
+    while Clock::System.now() < deadline && !has_left(origin.client) {
+        let left = CALL_LOOK.min(deadline - Clock::System.now());
+        let tapped = match origin.next(replies, Activity::Calling(calling.clone()), left) {
             Ok(tapped) => tapped,
-            Err(RecvTimeoutError::Timeout) => continue,
-            Err(RecvTimeoutError::Disconnected) => return Err(Error::ShuttingDown),
+            Err(TryRecvError::Empty) => continue,
+            Err(TryRecvError::Disconnected) => return Err(Error::ShuttingDown),
         };
-        if let Some((reply, payload)) = tapped.iter().find(|(message, _)| message.call == id) {
+        if let Some((reply, payload)) = tapped.iter().find(|(message, _)| message.call == call) {
             return Decoder::default().decode(&reply.source, payload);
         }
     }
-    handle.post(move |broker| broker.abandon(id));
-    Err(refused!("no reply from `{name}` in {} ms", patience.as_millis()))
+    handle.post(move |broker| broker.abandon(call));
+    Err(refused!("no reply from `{}` in {} ms", calling.port, patience.as_millis()))
 }
 
 /// Reads each source's definition once.
@@ -167,25 +197,34 @@ impl Decoder {
     }
 }
 
-pub(super) fn stream(
+pub(super) fn subscribe(
     handle: &Handle,
-    ports: Vec<String>,
-    envelopes_only: bool,
-    encoded: bool,
-    client: &UnixStream,
+    listening: Listening,
+    origin: Origin,
     out: &mut impl Write,
 ) -> io::Result<()> {
-    let subscription = match handle.ask(move |broker| broker.subscribe(&ports)).flatten() {
-        Ok(subscription) => subscription,
-        Err(error) => return respond(out, Err(error)),
-    };
-    respond(out, Ok(Value::Null))?;
+    let ports = listening.ports.clone();
+    match handle.ask(move |broker| broker.subscribe(&ports)).flatten() {
+        Ok(subscription) => respond(out, Ok(Value::Null))
+            .and_then(|()| stream(&listening, &subscription, origin, out)),
+        Err(error) => respond(out, Err(error)),
+    }
+}
+
+pub(super) fn stream(
+    listening: &Listening,
+    subscription: &Subscription,
+    origin: Origin,
+    out: &mut impl Write,
+) -> io::Result<()> {
+    let Listening { envelopes_only, encoded, .. } = *listening;
     let (mut decoder, mut described) = (Decoder::default(), HashMap::new());
     loop {
         out.flush()?;
-        let tapped = match subscription.messages.recv_timeout(LOOK) {
+        let tapped = match origin.next(subscription, Activity::Subscribed(listening.clone()), LOOK)
+        {
             Ok(tapped) => tapped,
-            Err(RecvTimeoutError::Timeout) if !has_left(client) => continue,
+            Err(TryRecvError::Empty) if !has_left(origin.client) => continue,
             Err(_) => return Ok(()),
         };
         let mut dropped = tapped.dropped;

@@ -16,6 +16,7 @@ use base64::engine::general_purpose::STANDARD;
 pub use client::Client;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+pub(crate) use server::serve_on;
 pub use server::{Server, serve};
 pub use socket::{Socket, default_path};
 
@@ -77,6 +78,11 @@ pub enum Request {
     },
     /// Applies the table's file.
     Reload(Reload),
+    /// Replaces the program. `file` is an absolute path; without it, the program's own is used.
+    Upgrade {
+        #[serde(default)]
+        file: Option<PathBuf>,
+    },
     /// Starts an instance again.
     Restart {
         instance: String,

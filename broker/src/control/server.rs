@@ -14,7 +14,10 @@ use super::door::{Door, Entrance, MAX_CLIENTS};
 use super::messages::{self, Origin};
 use super::{MAX_LINE_BYTES, Request, Response, Socket};
 use crate::error::{During, refused};
-use crate::{Handle, Outcome, Result};
+use crate::handover::Seat;
+use crate::handover::format::{Activity, Errand, Listening};
+use crate::runtime::{Clients, logged};
+use crate::{Handle, Outcome, Result, Subscription};
 
 /// How long the end of the program waits for clients to get their last lines.
 const FAREWELL: Duration = Duration::from_millis(500);
@@ -28,11 +31,48 @@ pub struct Server(Arc<()>);
 
 /// Answers the clients of `socket` from now on.
 pub fn serve(socket: &Socket, handle: Handle) -> Result<Server> {
+    serve_on(socket, handle, Clients::default())
+}
+
+/// The same, and goes on with the `clients` of the last program.
+pub(crate) fn serve_on(socket: &Socket, handle: Handle, mut clients: Clients) -> Result<Server> {
     let server = Server::default();
-    let door = Door::new(socket.0.clone(), handle, Arc::downgrade(&server.0));
-    let thread = std::thread::Builder::new().name("control".into());
-    door.and_then(|door| thread.spawn(|| door.run())).during("serve the control socket")?;
+    let serve = || {
+        let mut door = Door::new(socket.0.clone(), handle.clone(), Arc::downgrade(&server.0))?;
+        for (stream, activity, messages) in clients.connected {
+            let upgrade = clients.upgrade.take_if(|_| matches!(activity, Activity::Upgrading));
+            let unfinished = Unfinished { activity, messages, upgrade };
+            // It fails only for a client that has left, or if there is no thread for it.
+            let _ = door.converse(
+                stream,
+                handle.seats().take(),
+                clients.unread_since,
+                false,
+                Some(unfinished),
+            );
+        }
+        if let Some(upgrade) = clients.upgrade {
+            crate::system::thread("errand")
+                .spawn(move || drop(finish_upgrade(&handle, upgrade)))?;
+        }
+        std::thread::Builder::new().name("control".into()).spawn(|| door.run())
+    };
+    serve().during("serve the control socket")?;
     Ok(server)
+}
+
+fn finish_upgrade(
+    handle: &Handle,
+    (upgraded, errand): (Result<Outcome>, Option<Errand>),
+) -> Result<Outcome> {
+    let upgraded = logged("upgrade", upgraded)?;
+    let Some(errand) = errand else { return Ok(upgraded) };
+    let mut outcome = handle.finish_errand(&errand)?;
+    outcome.changes.push(format!(
+        "old builds were freed first, which paused routing for {:.1?}",
+        upgraded.paused
+    ));
+    Ok(outcome)
 }
 
 impl Server {
@@ -54,14 +94,51 @@ pub(super) struct Conversation {
     pub by: String,
     /// Whether it is beyond the limit of clients, and so may only stop or release.
     pub crowded: bool,
+    pub seat: Seat,
+}
+
+/// What a client was waiting for when the last program handed it over.
+pub(super) struct Unfinished {
+    activity: Activity,
+    messages: Option<Subscription>,
+    upgrade: Option<(Result<Outcome>, Option<Errand>)>,
 }
 
 impl Conversation {
-    pub fn hold(&self, stream: &UnixStream, connected: Time) -> io::Result<()> {
+    pub fn hold(
+        mut self,
+        stream: &Arc<UnixStream>,
+        connected: Time,
+        unfinished: Option<Unfinished>,
+    ) -> io::Result<()> {
         let reader = TimedReader::new(stream, connected, self.crowded.then_some(CROWDED_PATIENCE))?;
-        let (mut input, mut out) = (BufReader::new(reader), BufWriter::new(stream));
+        let (mut input, mut out) = (BufReader::new(reader), BufWriter::new(&**stream));
         let limit = if self.crowded { CROWDED_LINE_BYTES } else { MAX_LINE_BYTES };
+        self.seat.socket = (!self.crowded).then(|| stream.clone());
+        if let Some(Unfinished { activity, messages, upgrade }) = unfinished {
+            let _answering = self.requests.upgrade();
+            let origin =
+                Origin { client: stream, seat: &self.seat, by: &self.by, arrived: connected };
+            let result = match (activity, messages, upgrade) {
+                (Activity::Subscribed(listening), Some(messages), _) => {
+                    return messages::stream(&listening, &messages, origin, &mut out);
+                }
+                (Activity::Calling(calling), Some(replies), _) => {
+                    Some(messages::await_reply(&self.handle, &calling, &replies, origin))
+                }
+                (_, _, Some(upgrade)) => Some(finish_upgrade(&self.handle, upgrade).map(outcome)),
+                (Activity::Idle, ..) => None,
+                _ => Some(Err(refused!("the broker was upgraded meanwhile; try again"))),
+            };
+            result
+                .map(|result| respond(&mut out, result).and_then(|()| out.flush()))
+                .transpose()?;
+        }
         loop {
+            if input.buffer().is_empty() && !self.crowded {
+                self.seat.socket = Some(stream.clone());
+                self.seat.rest(Activity::Idle, None, || input.get_mut().wait())?;
+            }
             let mut line = Vec::new();
             let size = (&mut input).take(limit).read_until(b'\n', &mut line);
             let request = match size.map(|size| size as u64) {
@@ -75,16 +152,20 @@ impl Conversation {
             };
             drop(line);
             let _answering = self.requests.upgrade();
-            let origin =
-                Origin { client: stream, by: &self.by, arrived: input.get_ref().arrival() };
+            // What it has read ahead would be lost in an upgrade.
+            self.seat.socket.take_if(|_| !input.buffer().is_empty());
+            let origin = Origin {
+                client: stream,
+                seat: &self.seat,
+                by: &self.by,
+                arrived: input.get_ref().arrival(),
+            };
             let result = match request {
                 Ok(Request::Subscribe { ports, envelopes_only, encoded }) => {
-                    return messages::stream(
+                    return messages::subscribe(
                         &self.handle,
-                        ports,
-                        envelopes_only,
-                        encoded,
-                        stream,
+                        Listening { ports, envelopes_only, encoded },
+                        origin,
                         &mut out,
                     );
                 }
@@ -113,6 +194,8 @@ impl Conversation {
 }
 
 fn parse(line: &[u8]) -> Result<Request> {
+    robot_broker_text::check_json_size(line)
+        .map_err(|why| refused!("the request is refused: {why}"))?;
     serde_json::from_slice(line).map_err(|error| refused!("not a request: {error}"))
 }
 
@@ -124,6 +207,9 @@ pub(super) fn respond(out: &mut impl Write, result: Result<Value>) -> io::Result
 
 fn answer(request: Request, handle: &Handle, origin: Origin) -> Result<Value> {
     let arrived = origin.arrived;
+    let operate = |work: &dyn Fn() -> Result<Outcome>| {
+        origin.seat.rest(Activity::Operating, None, work).map(outcome)
+    };
     match request {
         Request::Stop { reason } => Ok(json!(handle.stop(origin.by, &reason)?)),
         Request::Release => Ok(json!(handle.release(origin.by.to_owned(), origin.arrived)?)),
@@ -139,14 +225,17 @@ fn answer(request: Request, handle: &Handle, origin: Origin) -> Result<Value> {
         Request::Call { port, message, timeout_ms } => {
             messages::call(handle, origin, port, &message, Duration::from_millis(timeout_ms.into()))
         }
-        Request::Swap { file, .. } if file.is_relative() => {
+        Request::Swap { file, .. } | Request::Upgrade { file: Some(file) }
+            if file.is_relative() =>
+        {
             Err(refused!("`file` must be an absolute path"))
         }
         Request::Swap { instance, file, fresh } => {
-            handle.swap(&instance, &file, fresh).map(outcome)
+            operate(&|| handle.swap(&instance, &file, fresh))
         }
-        Request::Reload(how) => handle.reload(how).map(outcome),
-        Request::Restart { instance, fresh } => handle.restart(&instance, fresh).map(outcome),
+        Request::Reload(how) => operate(&|| handle.reload(how)),
+        Request::Restart { instance, fresh } => operate(&|| handle.restart(&instance, fresh)),
+        Request::Upgrade { file } => operate(&|| Err(handle.upgrade(file.as_deref()))),
         Request::Subscribe { .. } => Err(refused!("a subscription takes the whole connection")),
     }
 }

@@ -2,6 +2,7 @@
 
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind};
+use std::os::fd::BorrowedFd;
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt};
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
@@ -11,9 +12,10 @@ use std::time::Duration;
 use robot_broker_host::{Clock, Time};
 use rustix::fs::{Mode, fchmod};
 use rustix::process::geteuid;
-use socket2::{Domain, SockAddr, Type};
+use socket2::{Domain, SockAddr, SockRef, Type};
 
 use crate::error::{During, refused};
+use crate::handover::Leftovers;
 use crate::{Result, Text, lock};
 
 const BACKLOG: i32 = 128;
@@ -51,6 +53,33 @@ impl Socket {
     /// Takes `path`, replacing a socket that a killed broker has left.
     pub fn claim(path: &Path) -> Result<Self> {
         Ok(Self(Place(Arc::new(Mutex::new(Bound::new(path)?)))))
+    }
+
+    /// Goes on with the socket that the last program has left at `path`, so that no client is
+    /// refused meanwhile. Whoever waits there has connected no earlier than `since`.
+    pub(crate) fn take_over(path: &Path, leftovers: &Leftovers, since: Time) -> Result<Self> {
+        let address = address(path)?;
+        let is_it = |fd: BorrowedFd| {
+            let socket = SockRef::from(&fd);
+            // One that was made anew has the absolute path.
+            let has_path =
+                |own: &Path| own == path || std::path::absolute(path).is_ok_and(|path| own == path);
+            socket.is_listener().unwrap_or(false)
+                && socket.local_addr().is_ok_and(|own| {
+                    own.family() == address.family() && own.as_pathname().is_some_and(has_path)
+                })
+        };
+        let Some((listener, file)) = leftovers.find(is_it).zip(path.metadata().ok()) else {
+            return Self::claim(path);
+        };
+        let path = std::path::absolute(path).during("find the current folder")?;
+        let bound = Bound {
+            listener: Arc::new(listener.into()),
+            path,
+            inode: Some(file.ino()),
+            made: since,
+        };
+        Ok(Self(Place(Arc::new(Mutex::new(bound)))))
     }
 }
 

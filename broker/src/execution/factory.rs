@@ -1,9 +1,8 @@
 //! Creates executions and destroys them. Both may block, so the threads that prepare and finish a
 //! change call this, and never the loop.
 
-use std::collections::HashMap;
-use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use robot_broker_host::PluginHost;
@@ -15,7 +14,7 @@ use crate::tasks::run_within;
 use crate::types::Catalog;
 use crate::wiring::Spec;
 use crate::worker::{self, CreateRequest, Worker};
-use crate::{Result, Text, lock};
+use crate::{Result, Text};
 
 /// How long a plugin may take to be destroyed before the broker goes on without it.
 const DESTROY_PATIENCE: Duration = Duration::from_secs(5);
@@ -24,6 +23,7 @@ pub(crate) struct Factory {
     pub loader: Loader,
     /// On a virtual clock, every execution is on the loop.
     all_on_loop: bool,
+    pub keeps_hand_over: bool,
     last_serial: AtomicU32,
 }
 
@@ -40,8 +40,17 @@ pub(super) enum Body {
 }
 
 impl Factory {
-    pub fn new(loader: Loader, all_on_loop: bool) -> Self {
-        Self { loader, all_on_loop, last_serial: AtomicU32::new(0) }
+    pub fn new(loader: Loader, all_on_loop: bool, keeps_hand_over: bool) -> Self {
+        Self { loader, all_on_loop, keeps_hand_over, last_serial: AtomicU32::new(0) }
+    }
+
+    pub fn last_serial(&self) -> u32 {
+        self.last_serial.load(Ordering::Relaxed)
+    }
+
+    /// So that no new execution makes call ids that an earlier program's have made.
+    pub fn count_on_from(&self, serial: u32) {
+        self.last_serial.store(serial, Ordering::Relaxed);
     }
 
     /// Creates the plugin where it is to run.
@@ -58,6 +67,7 @@ impl Factory {
                 })?;
             (Some(Body::Remote(Box::new(worker))), created)
         } else {
+            spec.build.check_helpers(&spec.about)?;
             let (host, created) =
                 worker::create(spec.build.code()?, &request, &mut Catalog::default());
             let body = host.map(|host| match run {
@@ -96,35 +106,5 @@ impl Detached {
             let name = &spec.request.instance;
             tracing::warn!("{name}: the old instance does not end, and is left behind");
         }
-    }
-}
-
-/// Tells other threads whose callback the loop is in.
-#[derive(Default)]
-pub(crate) struct Inside {
-    /// One more than the execution's number, or 0.
-    execution: AtomicUsize,
-    names: Mutex<HashMap<usize, String>>,
-}
-
-impl Inside {
-    /// The instance whose callback the loop is in.
-    pub fn instance(&self) -> Option<String> {
-        let execution = self.execution.load(Ordering::Relaxed).checked_sub(1)?;
-        lock(&self.names).get(&execution).cloned()
-    }
-
-    pub(super) fn name(&self, execution: usize, name: &str) {
-        lock(&self.names).insert(execution, name.to_owned());
-    }
-
-    #[inline]
-    pub(super) fn enter(&self, execution: usize) {
-        self.execution.store(execution + 1, Ordering::Relaxed);
-    }
-
-    #[inline]
-    pub(super) fn leave(&self) {
-        self.execution.store(0, Ordering::Relaxed);
     }
 }

@@ -10,6 +10,7 @@
 mod credit;
 mod deliver;
 mod factory;
+mod inside;
 mod record;
 mod remote;
 #[cfg(all(test, feature = "built-in"))]
@@ -19,9 +20,9 @@ mod sink;
 use std::collections::VecDeque;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
-use std::time::Duration;
 
-pub(crate) use factory::{Detached, Factory, Inside};
+pub(crate) use factory::{Detached, Factory};
+pub(crate) use inside::Inside;
 pub(crate) use record::{Record, Times, slow_advice};
 use robot_broker_host::{
     AbandonedCalls, Command, Owner, PluginHost, Reactor, Snapshot, Time, Wakeup,
@@ -34,6 +35,7 @@ use self::sink::RouterSink;
 use crate::core::{Core, FIRST_EXECUTION};
 use crate::link::{Link, Stream};
 use crate::router::{Batch, End, NodeId};
+use crate::supervision::HangLimit;
 
 /// An execution. Its number is used again after it is removed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -99,14 +101,20 @@ impl Executions {
     }
 
     /// Gives `detached` a place in the loop, with its outputs at `node`.
-    pub fn add(&mut self, core: &mut Core, node: NodeId, detached: Detached) -> ExecutionId {
+    pub fn add(
+        &mut self,
+        core: &mut Core,
+        node: NodeId,
+        detached: Detached,
+        limit: HangLimit,
+    ) -> ExecutionId {
         let Detached { spec, serial, body } = detached;
         let id = ExecutionId(self.all.vacant_key());
         let placed = match body {
             Body::Local(host) => Placed::Local(host, Batch::default()),
             Body::Remote(worker) => Placed::Remote(Box::new(Remote::new(*worker, &spec, core.now))),
         };
-        self.inside.name(id.0, &spec.request.instance);
+        self.inside.describe(id.0, &spec.request.instance, limit);
         self.all.insert(Execution { placed, record: Record::new(id, node, spec, serial) });
         self.with_remote(core, id, |remote, reactor, sink| remote.watch(reactor, sink, false));
         id
@@ -214,10 +222,11 @@ impl Executions {
         self.command(core, id, Command::Activate);
     }
 
-    /// Sets the time within which a child must answer. Zero is no limit.
-    pub fn set_hang_timeout(&mut self, core: &mut Core, id: ExecutionId, timeout: Duration) {
+    /// Sets the time within which it must answer, and begins to ask a worker.
+    pub fn set_hang_limit(&mut self, core: &mut Core, id: ExecutionId, limit: HangLimit) {
+        self.inside.describe(id.0, self.record(id).name(), limit);
         self.with_remote(core, id, |remote, reactor, sink| {
-            remote.set_hang_timeout(reactor, sink.record.id.owner(), timeout);
+            remote.set_hang_limit(reactor, sink, limit);
         });
     }
 
@@ -225,6 +234,10 @@ impl Executions {
     pub fn abandon(&mut self, calls: AbandonedCalls) {
         self.abandoned.extend(calls.clone());
         self.newly_abandoned.extend(calls);
+    }
+
+    pub fn abandoned(&self) -> &AbandonedCalls {
+        &self.abandoned
     }
 
     /// Whether anything waits for the end of the turn.
@@ -276,7 +289,12 @@ impl Executions {
         let Execution { placed: Placed::Remote(remote), record } = self.all.get_mut(id.0)? else {
             return None;
         };
-        let mut sink = RouterSink { router: &mut core.router, record, news: &mut self.news };
+        let mut sink = RouterSink {
+            router: &mut core.router,
+            journal: &mut core.journal,
+            record,
+            news: &mut self.news,
+        };
         work(remote, &mut core.reactor, &mut sink);
         Some(())
     }
@@ -290,7 +308,12 @@ impl Executions {
         work: impl FnOnce(&mut Placed, &mut Reactor, &mut RouterSink, Time) -> R,
     ) -> Option<R> {
         let Execution { placed, record } = self.all.get_mut(id.0)?;
-        let mut sink = RouterSink { router: &mut core.router, record, news: &mut self.news };
+        let mut sink = RouterSink {
+            router: &mut core.router,
+            journal: &mut core.journal,
+            record,
+            news: &mut self.news,
+        };
         self.inside.enter(id.0);
         let result = work(placed, &mut core.reactor, &mut sink, core.now);
         self.inside.leave();

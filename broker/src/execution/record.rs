@@ -1,6 +1,7 @@
 //! What the loop knows of one execution. Its callbacks write it through a `RouterSink`; changes,
 //! the stop and observation read it.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -31,6 +32,8 @@ pub(crate) struct Record {
     /// Whether it was last told that the stop is latched.
     pub latched: bool,
     pub health: Health,
+    /// Whether its thread gives no answer.
+    pub hung: bool,
     /// What a restart begins from: at first, what it was started with.
     pub checkpoint: Option<State>,
     /// The descriptors that it, or an execution before it, opened itself.
@@ -74,6 +77,7 @@ impl Record {
             serving: false,
             latched: false,
             health: Health::default(),
+            hung: false,
             checkpoint: None,
             kept: Vec::new(),
             counters: vec![0; spec.description.counters.len()],
@@ -89,6 +93,14 @@ impl Record {
 
     pub fn name(&self) -> &str {
         &self.spec.request.instance
+    }
+
+    pub fn add_counts_to(&self, totals: &mut BTreeMap<String, u64>) {
+        let counted = self.spec.description.counters.iter().zip(&self.counters);
+        for (name, count) in counted.filter(|(_, count)| **count > 0) {
+            let total = totals.entry(name.clone()).or_default();
+            *total = total.saturating_add(*count);
+        }
     }
 
     /// Whether its `stop` callback has run.
@@ -125,7 +137,7 @@ impl Record {
             Command::ShutDown => self.due.shut_down = Some(true),
             Command::Latch(_) => self.latched = true,
             Command::Release => return std::mem::take(&mut self.latched),
-            Command::Abandon(_) | Command::Peers(..) | Command::Room(_) => {}
+            Command::Halt(_) | Command::Abandon(_) | Command::Peers(..) | Command::Room(_) => {}
         }
         true
     }

@@ -6,6 +6,7 @@
 
 use std::collections::BTreeSet;
 use std::io;
+use std::os::unix::thread::JoinHandleExt;
 use std::time::Duration;
 
 use robot_broker_abi::host_ext::Descriptors;
@@ -19,9 +20,10 @@ use robot_broker_host::{
 use super::RouterSink;
 use super::credit::Credit;
 use crate::core::Core;
+use crate::guard;
 use crate::link::{Down, Frame, Link, Up};
 use crate::router::Batch;
-use crate::supervision::{Alarm, Watchdog};
+use crate::supervision::{Alarm, HangLimit, Watchdog};
 use crate::wiring::Spec;
 use crate::worker::{Place, Worker};
 
@@ -48,6 +50,9 @@ pub(super) struct Remote {
     /// For each port.
     credits: Vec<Credit>,
     watchdog: Watchdog,
+    hang_limit: HangLimit,
+    /// For a thread that hangs: the running time, and the clock, when it last gave a sign of life.
+    silent_since: Option<(Time, Time)>,
     /// Once the link has ended: the running time until which an exit status is waited for.
     exit_by: Option<Time>,
     /// When it joined the loop.
@@ -66,6 +71,8 @@ impl Remote {
             known_sources: BTreeSet::new(),
             credits: vec![Credit::default(); spec.description.ports.len()],
             watchdog: Watchdog::default(),
+            hang_limit: HangLimit::default(),
+            silent_since: None,
             exit_by: None,
             began,
         }
@@ -78,12 +85,18 @@ impl Remote {
         }
     }
 
-    /// Sets the time within which a child must answer, and begins to ask.
-    pub fn set_hang_timeout(&mut self, reactor: &mut Reactor, owner: Owner, timeout: Duration) {
-        if self.pid().is_some() {
-            self.watchdog.set_timeout(reactor.running_time(), timeout);
-            self.schedule(reactor, owner);
+    pub fn set_hang_limit(
+        &mut self,
+        reactor: &mut Reactor,
+        sink: &mut RouterSink,
+        limit: HangLimit,
+    ) {
+        self.hang_limit = limit;
+        // A thread that is known to hang goes on being waited for.
+        if self.silent_since.is_none() {
+            self.watchdog.set_timeout(reactor.running_time(), limit.timeout);
         }
+        self.schedule(reactor, sink.record.id.owner());
     }
 
     pub fn watch(&mut self, reactor: &mut Reactor, sink: &mut RouterSink, writing: bool) {
@@ -206,7 +219,7 @@ impl Remote {
                     self.send(reactor, sink);
                 }
             }
-            Wakeup::Deadline => self.check_life(sink, running),
+            Wakeup::Deadline => self.check_life(sink, running, now),
         }
         self.schedule(reactor, owner);
     }
@@ -218,7 +231,7 @@ impl Remote {
         }
     }
 
-    fn check_life(&mut self, sink: &mut RouterSink, running: Time) {
+    fn check_life(&mut self, sink: &mut RouterSink, running: Time, now: Time) {
         let fault = match (self.exit_by, &self.worker.place) {
             (Some(_), Place::Thread(_)) => "its thread has ended".to_owned(),
             (Some(time), Place::Process(process)) => match process.exit_reason() {
@@ -226,20 +239,49 @@ impl Remote {
                 None if time <= running => "its process closed the link".to_owned(),
                 None => return,
             },
-            (None, Place::Thread(_)) => return,
-            (None, Place::Process(process)) => match self.watchdog.poll(running) {
-                None => return,
-                Some(Alarm::Ping) => {
+            (None, place) => match (self.watchdog.poll(running), place) {
+                (None, _) => return,
+                (Some(Alarm::Ping), _) => {
                     self.out.push(&Down::Ping);
                     return sink.send_later();
                 }
-                Some(Alarm::Hung(timeout)) => {
+                (Some(Alarm::Hung(timeout)), Place::Thread(thread)) => {
+                    return self.thread_hangs(sink, thread.as_pthread_t(), timeout, running, now);
+                }
+                (Some(Alarm::Hung(timeout)), Place::Process(process))
+                    if guard::is_traced(process.id()) =>
+                {
+                    return self.watchdog.wait_until(running + timeout);
+                }
+                (Some(Alarm::Hung(timeout)), Place::Process(process)) => {
                     process.kill();
                     format!("it hung: its process gave no answer for {} ms", timeout.as_millis())
                 }
             },
         };
         sink.fail(fault);
+    }
+
+    /// A thread cannot be killed. It is unhealthy at first, and then the whole broker recovers.
+    fn thread_hangs(
+        &mut self,
+        sink: &mut RouterSink,
+        thread: libc::pthread_t,
+        timeout: Duration,
+        running: Time,
+        now: Time,
+    ) {
+        let before =
+            |time: Time, span: Duration| Time(time.0.saturating_sub(span.as_nanos() as u64));
+        // It may have hung for half a timeout before the ping.
+        let first = (before(running, timeout), before(now, timeout * 3 / 2));
+        let (since, began) = *self.silent_since.get_or_insert(first);
+        let due = since + self.hang_limit.in_the_broker(began).unwrap_or(timeout);
+        sink.set_hung(true);
+        if running >= due && !guard::is_traced(std::process::id()) {
+            guard::hang(Some(thread), sink.record.name(), now - began);
+        }
+        self.watchdog.wait_until(if running < due { due } else { running + timeout });
     }
 
     /// Returns whether all that has come is read.
@@ -258,6 +300,9 @@ impl Remote {
                 // No time in the frame can be later than this.
                 (self.at, now) = (0, reactor.clock().now());
                 self.watchdog.heard(reactor.running_time());
+                if self.silent_since.take().is_some() {
+                    sink.set_hung(false);
+                }
             }
             let before = self.at;
             self.read_record(sink, now, reactor.running_time())?;

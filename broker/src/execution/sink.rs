@@ -1,15 +1,17 @@
-//! Where all that one execution does ends up: its node of the router, and its record. A plugin host
+//! Where all that one execution does ends up: its node of the router, its record and the journal. A plugin host
 //! on the loop calls it directly, and a `Remote` calls it for what comes over a link.
 
 use std::sync::Arc;
 
-use robot_broker_host::{Env, Outside, Reactor, Report, Source, State, Time};
+use robot_broker_host::{Descriptor, Env, Outside, Reactor, Report, Source, State, Time};
 
 use super::{News, Record};
+use crate::handover::Journal;
 use crate::router::{End, Router};
 
 pub(super) struct RouterSink<'a> {
     pub router: &'a mut Router,
+    pub journal: &'a mut Journal,
     pub record: &'a mut Record,
     pub news: &'a mut News,
 }
@@ -30,6 +32,19 @@ impl RouterSink<'_> {
         if self.news.unsent.last() != Some(&self.record.id) {
             self.news.unsent.push(self.record.id);
         }
+    }
+
+    /// Says whether its thread has left a ping unanswered for too long.
+    pub fn set_hung(&mut self, hung: bool) {
+        self.news.health_changed |= std::mem::replace(&mut self.record.hung, hung) != hung;
+    }
+
+    fn keep(&mut self, name: &str, descriptor: Option<Descriptor>) {
+        if self.record.attached {
+            self.journal.kept(self.record.name(), name, descriptor.as_ref());
+        }
+        self.record.kept.retain(|kept| kept.name != name);
+        self.record.kept.extend(descriptor);
     }
 
     pub fn fail(&mut self, reason: String) {
@@ -63,6 +78,9 @@ impl Outside for RouterSink<'_> {
     }
 
     fn checkpoint(&mut self, version: u32, bytes: &[u8]) {
+        if self.record.attached {
+            self.journal.checkpoint(self.record.name(), version, bytes);
+        }
         self.record.checkpoint.get_or_insert_with(State::default).overwrite(version, bytes);
     }
 
@@ -72,11 +90,8 @@ impl Outside for RouterSink<'_> {
 
     fn report(&mut self, report: Report) {
         match report {
-            Report::Kept(named) => {
-                self.record.kept.retain(|kept| kept.name != named.name);
-                self.record.kept.push(named);
-            }
-            Report::Closed(name) => self.record.kept.retain(|kept| kept.name != name),
+            Report::Kept(named) => self.keep(&named.name.clone(), Some(named)),
+            Report::Closed(name) => self.keep(&name, None),
             Report::Latch(reason) => self.router.signal_stop(self.record.name(), reason),
             Report::Health(health) => {
                 self.news.health_changed = true;

@@ -7,6 +7,11 @@ use object::read::elf::{FileHeader, ProgramHeader};
 const CLASS_AND_ORDER: std::ops::Range<usize> = 4..6;
 const MACHINE: std::ops::Range<usize> = 18..20;
 
+/// Whether `bytes` begin as a program or a library does.
+pub(crate) fn has_mark(bytes: &[u8]) -> bool {
+    bytes.starts_with(&elf::ELFMAG)
+}
+
 /// Checks that `bytes` are a whole shared library for this machine.
 pub fn check(bytes: &[u8]) -> Result<(), String> {
     let size = bytes.len();

@@ -3,7 +3,10 @@
 mod about;
 pub mod elf;
 mod library;
+pub(crate) mod loaded;
+mod neighbours;
 mod search;
+pub(crate) mod symbols;
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
@@ -13,13 +16,14 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 pub use about::About;
-pub(crate) use library::{Image, check_layout};
+pub(crate) use library::{Image, ImageFacts, check_layout, own_descriptors};
 use robot_broker_host::Code;
 use robot_broker_plugin::Table;
 use sha2::{Digest, Sha256};
 
+use self::library::ImageKey;
 use crate::error::refused;
-use crate::{Result, Text};
+use crate::{Error, Result, Text};
 
 const MAX_LIBRARY_BYTES: u64 = 1 << 30;
 
@@ -32,7 +36,7 @@ pub struct Loader {
     pub(crate) program: PathBuf,
     folders: Vec<PathBuf>,
     linked: Vec<Code>,
-    images: Mutex<HashMap<String, Weak<Image>>>,
+    images: Mutex<HashMap<ImageKey, Weak<Image>>>,
 }
 
 /// One exact version of a plugin's code.
@@ -76,18 +80,30 @@ impl Loader {
         let failed = |why: String| refused!("cannot load {}: {why}", Text(path.display()));
         let bytes = read(&path).map_err(failed)?;
         elf::check(&bytes).map_err(failed)?;
-        let hash = hash(&bytes);
+        let facts = ImageFacts {
+            path: path.clone().into(),
+            hash: hash(&bytes),
+            reach: symbols::reach(&bytes),
+        };
+        let build = self.adopt(facts, |facts| Image::new(facts, bytes));
+        build.map_err(|error| failed(format!("no private copy can be made: {error}")))
+    }
+
+    /// The build that has these `facts`. `copy` is called unless the loader has its copy already.
+    pub(crate) fn adopt(
+        &self,
+        facts: ImageFacts,
+        copy: impl FnOnce(ImageFacts) -> std::io::Result<Image>,
+    ) -> std::io::Result<Build> {
+        let (key, path, hash) = (facts.key(), Some(facts.path.clone().into()), facts.hash.clone());
         let mut images = self.images.lock().unwrap_or_else(PoisonError::into_inner);
         images.retain(|_, image| image.strong_count() > 0);
-        let image = match images.get(&hash).and_then(Weak::upgrade) {
+        let image = match images.get(&key).and_then(Weak::upgrade) {
             Some(image) => image,
-            None => Arc::new(
-                Image::new(&path, &bytes)
-                    .map_err(|error| failed(format!("no private copy can be made: {error}")))?,
-            ),
+            None => Arc::new(copy(facts)?),
         };
-        images.insert(hash.clone(), Arc::downgrade(&image));
-        Ok(Build { path: Some(path), hash, origin: Origin::Library(image) })
+        images.insert(key, Arc::downgrade(&image));
+        Ok(Build { path, hash, origin: Origin::Library(image) })
     }
 
     pub(crate) fn linked(&self, name: &str) -> Option<Build> {
@@ -103,14 +119,20 @@ impl Build {
         self.path.as_ref().map_or(BUILT_IN.to_owned(), |path| path.display().to_string())
     }
 
+    /// Refuses it if this process has another library under the name of one of its helpers.
+    pub(crate) fn check_helpers(&self, about: &About) -> Result {
+        loaded::check_helpers(&self.shown_path(), &about.helpers)
+    }
+
     /// Loads it into this process for good, unless that was done before. It must have passed a
     /// probe.
     pub(crate) fn code(&self) -> Result<Code> {
         match &self.origin {
             Origin::Linked(code) => Ok(*code),
-            Origin::Library(image) => image
-                .load_once(&self.hash)
-                .map_err(|why| refused!("cannot load {}: {why}", Text(self.shown_path()))),
+            Origin::Library(image) => image.load_once().map_err(|error| {
+                let text = format!("cannot load {}: {}", Text(self.shown_path()), Text(error.why));
+                if error.no_room { Error::NoRoom(text) } else { Error::Refused(text) }
+            }),
         }
     }
 }

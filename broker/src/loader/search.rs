@@ -17,7 +17,7 @@ pub(crate) struct Missing {
 
 pub(super) fn folders(program: &Path, mut folders: Vec<PathBuf>) -> Vec<PathBuf> {
     folders.extend(std::env::var_os("BROKER_PLUGIN_PATH").iter().flat_map(std::env::split_paths));
-    let program = program.canonicalize().unwrap_or_else(|_| program.to_owned());
+    let program = crate::system::place_of(program);
     folders.extend(program.parent().map(Path::to_owned));
     folders.extend(program.ancestors().nth(2).map(|prefix| prefix.join("lib/robot-broker")));
     folders.retain(|folder| !folder.as_os_str().is_empty());

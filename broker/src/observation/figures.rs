@@ -44,6 +44,8 @@ pub(crate) struct Figures {
     published: Vec<u64>,
     routes: Vec<Counts>,
     stop: StopStatus,
+    /// The upgrades, the recoveries, and the cause of the last of those.
+    process: (u32, u32, String),
 }
 
 struct InstanceFigures {
@@ -61,6 +63,7 @@ impl<'a> View<'a> {
     /// An instance's state, and the reason or a warning.
     pub fn condition(&self, node: NodeId, history: &'a History) -> (&'static str, &'a str) {
         match self.executions.record_at(node) {
+            Some(record) if record.hung => ("unhealthy", "it hangs: its thread gives no answer"),
             Some(record) if record.health.is_unhealthy() => ("unhealthy", &record.health.text),
             Some(record) => ("running", &record.health.text),
             None if history.given_up => ("failed", &history.last_fault),
@@ -91,6 +94,7 @@ impl Figures {
     ) -> Self {
         let View { instances, executions, supervisor, stop } = view;
         let counts = |id: &Option<RouteId>| id.map(|id| core.router.counts(id)).unwrap_or_default();
+        let origin = core.journal.origin();
         let mut figures = Self {
             wiring: instances.wiring().clone(),
             uptime_ns,
@@ -99,6 +103,9 @@ impl Figures {
             published: Vec::new(),
             routes: index.routes.iter().map(counts).collect(),
             stop: stop.status(&core.router),
+            process: origin
+                .map(|origin| (origin.upgrades, origin.recoveries, origin.last_recovery.clone()))
+                .unwrap_or_default(),
         };
         for (&node, instance) in
             index.nodes.iter().filter_map(|node| Some((node, instances.get(*node)?)))
@@ -147,7 +154,11 @@ impl Figures {
             let drops = sockets.filter_map(|fd| kernel_drops(fd.as_fd())).reduce(|a, b| a + b);
             shown.counters.extend(drops.map(|drops| ("kernel_drops".to_owned(), drops)));
         }
+        let (upgrades, recoveries, last_recovery) = self.process.clone();
         Status {
+            upgrades,
+            recoveries,
+            last_recovery,
             version: env!("CARGO_PKG_VERSION").to_owned(),
             pid: std::process::id(),
             table: self.wiring.table.path.display().to_string(),
@@ -196,7 +207,9 @@ impl Figures {
                 *total = total.saturating_add(*count);
             }
             let slow = times.slow > 0 && spec.run == Placement::Loop;
+            let isolated = self.wiring.isolated.contains_key(wired.name());
             InstanceStatus {
+                isolated,
                 name: wired.name().to_owned(),
                 state: own.state.to_owned(),
                 health: own.health.clone(),
@@ -214,7 +227,11 @@ impl Figures {
                 busy_ns: times.busy_ns,
                 longest_ns: times.longest_ns,
                 slow_callbacks: times.slow,
-                advice: if slow { slow_advice(times.longest_ns) } else { String::new() },
+                advice: match (isolated, slow) {
+                    (true, _) => "it runs as `Process` since it crashed the broker; write that in the table, or mend it and restart the broker".to_owned(),
+                    (false, true) => slow_advice(times.longest_ns),
+                    (false, false) => String::new(),
+                },
                 ..InstanceStatus::default()
             }
         };

@@ -6,6 +6,7 @@
 //! messages for it and [settles](Router::settle) each, or does both in [runs](Router::take_run).
 
 mod batch;
+mod carry;
 mod gates;
 mod packet;
 mod route;

@@ -162,6 +162,17 @@ impl Route {
         Counts { queued: (self.queue.len() + self.taken) as u64, ..self.counts }
     }
 
+    pub fn waiting(&self) -> impl Iterator<Item = &Packet> {
+        self.queue.iter()
+    }
+
+    /// Forgets what waits, and counts as if `counts` had passed but for those that are queued.
+    pub fn reset(&mut self, counts: Counts) {
+        self.queue.clear();
+        self.bytes = 0;
+        self.counts = Counts { published: counts.published - counts.queued, queued: 0, ..counts };
+    }
+
     #[inline]
     pub fn pushes_back(&self) -> bool {
         matches!(self.policy.queue, Queue::Backpressure(_)) && !self.yields

@@ -13,10 +13,11 @@ use robot_broker_host::{Clock, Time};
 use super::Broker;
 use crate::error::refused;
 use crate::execution::{Factory, Inside};
+use crate::handover::Seats;
 use crate::instances::SharedWiring;
 use crate::loader::Loader;
 use crate::status::{Status, StopStatus};
-use crate::stop::Switch;
+use crate::stop::{Stopped, Switch};
 use crate::system::Bell;
 use crate::wiring::Wiring;
 use crate::{Error, Result, lock};
@@ -38,7 +39,8 @@ struct Shared {
     switch: Switch,
     wiring: SharedWiring,
     inside: Arc<Inside>,
-    /// Held through a swap, a reload or a restart by hand.
+    seats: Seats,
+    /// Held through a swap, a reload, an upgrade or a restart by hand.
     operation: Mutex<()>,
 }
 
@@ -47,15 +49,18 @@ impl Handle {
         loader: Loader,
         clock: &Clock,
         latch_file: Option<PathBuf>,
+        stopped: Option<Stopped>,
+        keeps_hand_over: bool,
     ) -> io::Result<(Self, Receiver<Job>)> {
         let ((jobs, inbox), bell) = (bounded(MAX_JOBS), Bell::new()?);
         let shared = Shared {
             jobs,
-            factory: Factory::new(loader, matches!(clock, Clock::Virtual(_))),
-            switch: Switch::new(clock.clone(), bell.clone(), latch_file)?,
+            factory: Factory::new(loader, matches!(clock, Clock::Virtual(_)), keeps_hand_over),
+            switch: Switch::new(clock.clone(), bell.clone(), latch_file, stopped)?,
             bell,
             wiring: SharedWiring::default(),
             inside: Arc::default(),
+            seats: Seats::default(),
             operation: Mutex::default(),
         };
         Ok((Self(Arc::new(shared)), inbox))
@@ -156,9 +161,9 @@ impl Handle {
 
     /// Says who holds the loop.
     fn stuck(&self) -> Error {
-        match self.0.inside.instance() {
-            Some(name) => refused!(
-                "the loop is stuck in a callback of `{name}`; with `run: Process`, it would be restarted"
+        match self.0.inside.callback(self.0.inside.mark()) {
+            Some((name, _)) => refused!(
+                "the loop is stuck in a callback of `{name}`; with `run: Process`, only that instance would wait"
             ),
             None => refused!("the loop has not answered for {} s", PATIENCE.as_secs()),
         }
@@ -180,7 +185,11 @@ impl Handle {
         self.0.wiring.clone()
     }
 
-    pub(super) fn inside(&self) -> Arc<Inside> {
+    pub(crate) fn seats(&self) -> &Seats {
+        &self.0.seats
+    }
+
+    pub(crate) fn inside(&self) -> Arc<Inside> {
         self.0.inside.clone()
     }
 

@@ -8,14 +8,15 @@ use robot_broker_abi::host_ext::Descriptors;
 use robot_broker_host::{Command, Reactor};
 
 use super::{Broker, Handle, Restarts, Senders};
-use crate::change::{Cause, Changes, Inherit, Plan, prepare};
+use crate::change::{Cause, Change, Changes, Inherit, Outcome, Plan, prepare};
 use crate::core::{Core, JOBS};
 use crate::error::During;
 use crate::execution::Executions;
+use crate::handover::Journal;
 use crate::instances::Instances;
 use crate::observation::{Reports, Taps};
 use crate::router::Router;
-use crate::stop::Stop;
+use crate::stop::{Stop, Stopped};
 use crate::supervision::Supervisor;
 use crate::{Clock, Loader, Result, Wiring};
 
@@ -40,21 +41,38 @@ impl Broker {
         clock: Clock,
         options: Options,
     ) -> Result<Self> {
-        let mut broker = Self::empty(&wiring, loader, clock, options).during("create the loop")?;
+        Self::start_journaled(wiring, loader, clock, options, Journal::default())
+    }
+
+    /// The same for the `broker` program, which keeps a hand-over.
+    pub(crate) fn start_journaled(
+        wiring: Wiring,
+        loader: Loader,
+        clock: Clock,
+        options: Options,
+        journal: Journal,
+    ) -> Result<Self> {
+        let mut broker = Self::empty(&wiring, loader, clock, options.latch_file, None, journal)
+            .during("create the loop")?;
         broker.change_to(wiring, Cause::StartUp).map(|()| broker)
     }
 
     /// A broker for `wiring` that runs none of it yet.
-    fn empty(
+    pub(super) fn empty(
         wiring: &Wiring,
         loader: Loader,
         clock: Clock,
-        options: Options,
+        latch_file: Option<PathBuf>,
+        stopped: Option<Stopped>,
+        journal: Journal,
     ) -> std::io::Result<Self> {
         crate::system::raise_descriptor_limit();
-        let (handle, jobs) = Handle::new(loader, &clock, options.latch_file)?;
+        let (handle, jobs) =
+            Handle::new(loader, &clock, latch_file, stopped, journal.origin().is_some())?;
         let (bell, now) = (handle.bell(), clock.now());
-        let mut core = Core { reactor: Reactor::new(clock)?, router: Router::default(), now };
+        let started = journal.origin().map_or(now, |origin| origin.started);
+        let mut core =
+            Core { reactor: Reactor::new(clock)?, router: Router::default(), journal, now };
         core.reactor.watch(bell, JOBS, 0, 0, Descriptors::READABLE)?;
         Ok(Self {
             instances: Instances::new(&mut core.router, wiring, handle.shared_wiring()),
@@ -64,9 +82,10 @@ impl Broker {
             restarts: Restarts::new(bell)?,
             stop: Stop::new(handle.switch().clone()),
             taps: Taps::new(bell.clone()),
-            reports: Reports::new(bell, now)?,
+            reports: Reports::new(bell, started)?,
             senders: Senders::default(),
             shutting_down: false,
+            taking_over: false,
             wakeups: Vec::new(),
             core,
             jobs,
@@ -146,25 +165,29 @@ impl Broker {
     }
 
     /// Makes a change, and serves until it is made.
-    fn change_to(&mut self, next: Wiring, cause: Cause) -> Result {
+    pub(super) fn change_to(&mut self, next: Wiring, cause: Cause) -> Result {
         let plan = Plan::new(self.wiring().clone(), next, None);
         let change = prepare::change(self.handle.factory(), plan, cause, &Inherit::Live)?;
+        self.make(change).map(drop)
+    }
+
+    pub(super) fn make(&mut self, change: Change) -> Result<Outcome> {
         let outcome = self.changes.submit(&mut self.core, change);
         loop {
             match outcome.try_recv() {
-                Ok(result) => return result.map(drop),
+                Ok(result) => return result,
                 Err(_) => self.idle_turn()?,
             }
         }
     }
 
-    fn is_busy(&self) -> bool {
+    pub(super) fn is_busy(&self) -> bool {
         self.changes.is_busy() || self.restarts.is_busy()
     }
 
     /// Waits a moment for other threads. While a change waits for a plugin, a virtual clock keeps
     /// pace with the real one, so that the change can time out.
-    fn idle_turn(&mut self) -> Result {
+    pub(super) fn idle_turn(&mut self) -> Result {
         const MOMENT: Duration = Duration::from_millis(1);
         if !self.turn(Some(MOMENT))? && self.changes.has_deadline() {
             self.core.reactor.sleep_until(self.core.now + MOMENT);

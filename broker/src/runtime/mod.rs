@@ -5,8 +5,11 @@
 mod handle;
 mod life;
 mod operations;
+mod queues;
 mod restarts;
+mod resume;
 mod senders;
+mod upgrade;
 mod watch;
 
 use std::os::unix::net::UnixStream;
@@ -17,7 +20,10 @@ use crossbeam_channel::Receiver;
 pub use handle::Handle;
 pub use life::Options;
 pub use operations::Reload;
+pub(crate) use operations::logged;
+pub(crate) use resume::Clients;
 use robot_broker_host::{AbandonedCalls, Clock, Command, MessageType, Owner, State, Time, Wakeup};
+pub(crate) use upgrade::TRIAL_VARIABLE;
 pub(crate) use watch::Watcher;
 
 use self::handle::Job;
@@ -53,6 +59,8 @@ pub struct Broker {
     jobs: Receiver<Job>,
     handle: Handle,
     shutting_down: bool,
+    /// Set while it resumes from a hand-over, when it has nothing true to report yet.
+    taking_over: bool,
     /// Empty between turns.
     wakeups: Vec<(Owner, Wakeup)>,
 }
@@ -110,7 +118,10 @@ impl Broker {
 
     #[inline]
     fn has_news(&self) -> bool {
-        self.core.router.has_notices() || self.executions.has_news() || self.reports.is_due()
+        self.core.router.has_notices()
+            || self.executions.has_news()
+            || self.reports.is_due() && !self.taking_over
+            || self.core.journal.has_doubled()
     }
 
     #[inline]
@@ -154,7 +165,14 @@ impl Broker {
         self.pass_notices();
         let Self { instances, executions, supervisor, stop, .. } = self;
         let view = View { instances, executions, supervisor, stop };
-        self.reports.publish(&mut self.core, view, self.shutting_down);
+        if !self.taking_over {
+            self.reports.publish(&mut self.core, view, self.shutting_down);
+        }
+        match (self.core.journal.has_doubled(), self.shutting_down) {
+            (true, false) => self.core.journal.rewrite(view, self.core.reactor.stalled()),
+            (true, true) => self.core.journal.close(),
+            (false, _) => {}
+        }
         self.executions.flush(&mut self.core);
     }
 

@@ -2,7 +2,8 @@
 //! it and waits for its outcome. The control socket, the watcher and restarts call them.
 
 use std::collections::HashMap;
-use std::path::{Path, PathBuf};
+use std::ffi::OsString;
+use std::path::Path;
 use std::sync::Arc;
 
 use robot_broker_host::log;
@@ -12,6 +13,8 @@ use tracing::Level;
 use super::Handle;
 use super::restarts::Attempt;
 use crate::change::{Cause, Change, Inherit, Outcome, Plan, prepare};
+use crate::error::refused;
+use crate::handover::format::Errand;
 use crate::instances::Fallback;
 use crate::loader::{Build, Loader, short};
 use crate::table::Table;
@@ -45,18 +48,21 @@ impl Handle {
     /// gets no state.
     pub fn swap(&self, instance: &str, file: &Path, fresh: bool) -> Result<Outcome> {
         let _turn = self.begin_operation();
-        let result =
-            (self.wiring()?.instance(instance)).and_then(|_| self.loader().open(file)).and_then(
-                |build| self.swap_to(instance, &build, Cause::Swap, &inherit(fresh, Inherit::Live)),
-            );
-        logged("swap", result)
+        logged(
+            "swap",
+            self.run_with_room(Errand::Swap {
+                instance: instance.to_owned(),
+                file: file.into(),
+                fresh,
+            }),
+        )
     }
 
     /// Applies the difference between the running table and its file. An instance whose `plugin`
     /// is unchanged keeps the build that it runs.
     pub fn reload(&self, how: Reload) -> Result<Outcome> {
         let _turn = self.begin_operation();
-        let result = self.rewire(how, true, &[]);
+        let result = self.run_with_room(Errand::Reload { how, read: true, rebuilt: Vec::new() });
         if how.dry_run { result } else { logged("reload", result) }
     }
 
@@ -72,6 +78,37 @@ impl Handle {
         )
     }
 
+    /// Does what an upgrade has made room for.
+    pub(crate) fn finish_errand(&self, errand: &Errand) -> Result<Outcome> {
+        let _turn = self.begin_operation();
+        logged("after the upgrade", self.run(errand))
+    }
+
+    /// If old builds have left no room for a new one, the program is replaced by itself first.
+    pub(super) fn run_with_room(&self, errand: Errand) -> Result<Outcome> {
+        match self.run(&errand) {
+            Err(Error::NoRoom(why)) if self.factory().keeps_hand_over => {
+                tracing::info!("{why}; upgrading to the same program, which frees the old builds");
+                Err(refused!(
+                    "{why}, and no upgrade could free the old builds: {}",
+                    self.upgrade_for(errand)?
+                ))
+            }
+            other => other,
+        }
+    }
+
+    fn run(&self, errand: &Errand) -> Result<Outcome> {
+        match errand {
+            Errand::Swap { instance, file, fresh } => {
+                self.wiring()?.instance(instance)?;
+                let build = self.loader().open(Path::new(file))?;
+                self.swap_to(instance, &build, Cause::Swap, &inherit(*fresh, Inherit::Live))
+            }
+            Errand::Reload { how, read, rebuilt } => self.rewire(*how, *read, rebuilt),
+        }
+    }
+
     /// Swaps an instance for a new one of the same build, linked in or not.
     pub(crate) fn swap_with_itself(&self, instance: &str, inherit: &Inherit) -> Result<Outcome> {
         let build = self.wiring()?.instance(instance)?.spec.build.clone();
@@ -80,13 +117,14 @@ impl Handle {
 
     /// Gets a failed instance running. It waits for no other operation.
     pub(super) fn restart_failed(&self, attempt: &Attempt) -> Result {
-        let Attempt { instance, generation, rollback, .. } = attempt.clone();
+        let Attempt { instance, generation, rollback, cause, .. } = attempt.clone();
         let Some(Fallback { build, state: saved }) = rollback else {
-            let cause = Cause::Fault(generation);
             self.apply(|base| {
                 prepare::restart(self.factory(), base, &instance, cause, &Inherit::Checkpoint)
             })?;
-            log::limited(Level::INFO, &instance, "restarted");
+            if let Cause::Fault(_) = cause {
+                log::limited(Level::INFO, &instance, "restarted");
+            }
             return Ok(());
         };
         let back = |inherit| self.swap_to(&instance, &build, Cause::Rollback(generation), &inherit);
@@ -117,7 +155,13 @@ impl Handle {
             let mut choices: HashMap<_, _> = running.collect();
             choices.insert(instance.to_owned(), Choice::Build(build.clone()));
             let schemas = Some(base.schemas.clone());
-            let next = Wiring::check_with(base.table.clone(), schemas, self.loader(), &choices)?;
+            let next = Wiring::check_with(
+                base.table.clone(),
+                schemas,
+                self.loader(),
+                &choices,
+                &base.isolated,
+            )?;
             let plan = Plan::new(base, next, Some(instance));
             plan.check_routed_ports_carry_over()?;
             Ok((plan.describe(), prepare::change(self.factory(), plan, cause, inherit)?))
@@ -125,7 +169,7 @@ impl Handle {
     }
 
     /// Reloads, with the table read again or as it is, and with the `rebuilt` libraries.
-    pub(super) fn rewire(&self, how: Reload, read: bool, rebuilt: &[PathBuf]) -> Result<Outcome> {
+    fn rewire(&self, how: Reload, read: bool, rebuilt: &[OsString]) -> Result<Outcome> {
         let plan = |base: Arc<Wiring>| {
             let (table, schemas) = match read {
                 true => (Arc::new(Table::read(&base.table.path)?), None),
@@ -137,13 +181,14 @@ impl Handle {
                 let same = base.get(&written.name.text).filter(|old| Some(&old.plugin) == named);
                 let Some(old) = same else { continue };
                 let files = [&old.table_path, &old.spec.build.path].into_iter().flatten();
-                let build = match files.into_iter().find(|file| rebuilt.contains(file)) {
-                    Some(file) => self.loader().open(file)?,
-                    None => old.spec.build.clone(),
-                };
+                let build =
+                    match files.into_iter().find(|file| rebuilt.iter().any(|new| new == *file)) {
+                        Some(file) => self.loader().open(file)?,
+                        None => old.spec.build.clone(),
+                    };
                 choices.insert(written.name.text.clone(), Choice::Build(build));
             }
-            let next = Wiring::check_with(table, schemas, self.loader(), &choices)?;
+            let next = Wiring::check_with(table, schemas, self.loader(), &choices, &base.isolated)?;
             Ok::<_, Error>(Plan::new(base, next, None))
         };
         if how.dry_run {
@@ -176,7 +221,7 @@ impl Handle {
     }
 }
 
-pub(super) fn logged(what: &str, result: Result<Outcome>) -> Result<Outcome> {
+pub(crate) fn logged(what: &str, result: Result<Outcome>) -> Result<Outcome> {
     const MAX_LINES: usize = 100;
     match &result {
         Ok(outcome) => {

@@ -8,13 +8,13 @@ use robot_broker_host::{Time, log};
 use tracing::Level;
 
 use super::Handle;
-use crate::change::Parts;
+use crate::change::{Cause, Parts};
 use crate::core::RESTARTS;
-use crate::execution::ExecutionId;
-use crate::instances::{Fallback, Remains};
+use crate::execution::{ExecutionId, Executions};
+use crate::instances::{Fallback, Instances, Remains};
 use crate::loader::short;
 use crate::router::NodeId;
-use crate::supervision::Verdict;
+use crate::supervision::{Supervisor, Verdict};
 use crate::system::Bell;
 use crate::tasks::BlockingTasks;
 use crate::{Error, Result};
@@ -26,6 +26,8 @@ pub(super) struct Attempt {
     pub instance: String,
     pub generation: u64,
     pub rollback: Option<Fallback>,
+    /// Its cause, unless it is a rollback.
+    pub cause: Cause,
     delay: Duration,
 }
 
@@ -73,11 +75,61 @@ impl Restarts {
                 Remains { checkpoint: record.checkpoint, kept: record.kept, unread_since };
         }
         self.latest_fault = Some(reason.clone());
-        let attempt = judge(parts, node, reason, shutting_down);
+        let attempt = judge(parts, node, reason, parts.core.reactor.running_time(), shutting_down);
         self.tasks.spawn(move || {
             failed.destroy();
             Finished::Destruction(attempt)
         });
+    }
+
+    /// Takes the fault with which `name` has ended the last program, in a callback that `began` then.
+    pub fn take_crash(
+        &mut self,
+        parts: &mut Parts,
+        name: &str,
+        reason: String,
+        began: Time,
+        shutting_down: bool,
+    ) {
+        if parts.instances.wiring().isolated.contains_key(name) {
+            log::limited(Level::WARN, name, "it runs as `Process` from now on");
+        }
+        let attempt = parts
+            .instances
+            .node(name)
+            .and_then(|node| judge(parts, node, reason, began, shutting_down));
+        self.waiting.extend(attempt.map(|attempt| (parts.core.now + attempt.delay, attempt)));
+    }
+
+    /// In a new program: restarts each instance that is down and has no restart yet, but should run.
+    pub fn resume(
+        &mut self,
+        instances: &Instances,
+        executions: &Executions,
+        supervisor: &Supervisor,
+        now: Time,
+        cause: fn(u64) -> Cause,
+    ) {
+        let planned: Vec<NodeId> = self.waiting.iter().map(|(_, attempt)| attempt.node).collect();
+        for name in instances.wiring().instances.iter().map(|wired| wired.name()) {
+            let down = instances
+                .node(name)
+                .filter(|node| executions.at(*node).is_none() && !planned.contains(node));
+            let Some(node) = down.filter(|_| !supervisor.history(name).given_up) else { continue };
+            let generation = instances.get(node).map_or(0, |instance| instance.generation);
+            let (instance, cause) = (name.to_owned(), cause(generation));
+            self.waiting.push((
+                now,
+                Attempt {
+                    node,
+                    instance,
+                    generation,
+                    rollback: None,
+                    cause,
+                    delay: Duration::ZERO,
+                },
+            ));
+        }
     }
 
     /// Begins the attempts that are due. Returns whether one has failed.
@@ -92,7 +144,13 @@ impl Restarts {
                 Finished::Destruction(first) => first,
                 Finished::Attempt(attempt, Err(error)) if is_wanted(parts, &attempt) => {
                     any_failed = true;
-                    judge(parts, attempt.node, first_line(&error), shutting_down)
+                    judge(
+                        parts,
+                        attempt.node,
+                        first_line(&error),
+                        parts.core.reactor.running_time(),
+                        shutting_down,
+                    )
                 }
                 Finished::Attempt(..) => None,
             };
@@ -114,12 +172,17 @@ impl Restarts {
 }
 
 /// Asks the supervisor what follows, and logs it.
-fn judge(parts: &mut Parts, node: NodeId, reason: String, shutting_down: bool) -> Option<Attempt> {
+fn judge(
+    parts: &mut Parts,
+    node: NodeId,
+    reason: String,
+    time: Time,
+    shutting_down: bool,
+) -> Option<Attempt> {
     let name = parts.instances.get(node)?.name().to_owned();
     let wired = parts.instances.wiring().get(&name).filter(|_| !shutting_down);
     let restart = wired.map(|wired| wired.supervision.restart);
-    let verdict =
-        parts.supervisor.failed(&name, reason.clone(), restart, parts.core.reactor.running_time());
+    let verdict = parts.supervisor.failed(&name, reason.clone(), restart, time);
     let instance = parts.instances.get_mut(node)?;
     let rollback = instance.fallback.take().filter(|_| verdict == Verdict::RollBack);
     let (delay, next) = match verdict {
@@ -136,7 +199,18 @@ fn judge(parts: &mut Parts, node: NodeId, reason: String, shutting_down: bool) -
         Verdict::Nothing => (None, "it was stopping anyway".to_owned()),
     };
     log::limited(Level::ERROR, &name, format_args!("failed: {reason}; {next}"));
-    Some(Attempt { node, instance: name, generation: instance.generation, rollback, delay: delay? })
+    let generation = instance.generation;
+    if rollback.is_none() && parts.instances.node(&name) == Some(node) {
+        parts.note_in_journal([node]);
+    }
+    Some(Attempt {
+        node,
+        instance: name,
+        generation,
+        rollback,
+        cause: Cause::Fault(generation),
+        delay: delay?,
+    })
 }
 
 /// A table's problems come with their source lines.

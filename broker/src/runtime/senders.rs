@@ -11,7 +11,7 @@ use crate::change::Parts;
 use crate::core::Core;
 use crate::error::refused;
 use crate::observation::View;
-use crate::router::{End, NodeId, Policy, Queue, Router};
+use crate::router::{End, NodeId, Policy, Queue, RouteId, Router};
 use crate::wiring::PortName;
 use crate::{OWN_INSTANCE, Result};
 
@@ -24,7 +24,7 @@ const OTHER_AGE: Duration = Duration::from_secs(5);
 pub(super) struct Senders {
     /// By input and message type.
     nodes: HashMap<(PortName, String), NodeId>,
-    last_call: u64,
+    pub last_call: u64,
 }
 
 /// A message from a command.
@@ -93,7 +93,23 @@ impl Senders {
         });
     }
 
-    fn node(&mut self, parts: &mut Parts, input: PortName, of: &MessageType) -> NodeId {
+    /// Each sender's input, type and route.
+    pub fn routes<'a>(
+        &'a self,
+        router: &'a Router,
+    ) -> impl Iterator<Item = (&'a PortName, MessageType, RouteId)> {
+        self.nodes.iter().filter_map(|((input, _), node)| {
+            let from = End { node: *node, port: 0 };
+            // The first route is its own. Any others are taps.
+            Some((
+                input,
+                router.source_at(from)?.message_type.clone(),
+                *router.routes_at(from).first()?,
+            ))
+        })
+    }
+
+    pub fn node(&mut self, parts: &mut Parts, input: PortName, of: &MessageType) -> NodeId {
         let (key, router) = ((input, of.name.clone()), &mut parts.core.router);
         let to = parts.instances.end(router, &key.0);
         let node = *self.nodes.entry(key).or_insert_with(|| {

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use super::operations::logged;
 use super::{Handle, Reload};
+use crate::handover::format::Errand;
 use crate::loader::Stamp;
 use crate::wiring::Wiring;
 
@@ -74,7 +75,10 @@ impl Watcher {
     fn apply(&mut self, handle: &Handle) {
         let _turn = handle.begin_operation();
         let rebuilt: Vec<PathBuf> = self.rebuilt.iter().cloned().collect();
-        let attempt = |read, rebuilt: &[PathBuf]| handle.rewire(Reload::default(), read, rebuilt);
+        let attempt = |read, rebuilt: &[PathBuf]| {
+            let rebuilt = rebuilt.iter().map(Into::into).collect();
+            handle.run_with_room(Errand::Reload { how: Reload::default(), read, rebuilt })
+        };
         if logged("watch", attempt(self.edited, &rebuilt)).is_ok() {
             (self.edited, self.rebuilt) = (false, BTreeSet::new());
         } else if self.edited && !rebuilt.is_empty() {

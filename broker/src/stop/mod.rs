@@ -12,6 +12,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+pub(crate) use latch::Stopped;
 use prost::Message;
 use robot_broker_host::{Command, StopMessage, StopRole, Time, log};
 use robot_broker_messages::std_msgs::Bool;
@@ -21,6 +22,7 @@ use tracing::Level;
 use crate::core::Core;
 use crate::error::refused;
 use crate::execution::{ExecutionId, Executions};
+use crate::handover::format::LiveStop;
 use crate::instances::Instances;
 use crate::router::{End, Gate, NodeId, Router, Signals};
 use crate::status::StopStatus;
@@ -216,8 +218,11 @@ impl Stop {
     ) {
         let Some(instance) = instances.get_mut(executions.record(id).node) else { return };
         let untold = std::mem::replace(&mut instance.stops_heard, self.count) != self.count;
+        let halt = std::mem::take(&mut instance.owes_halt).then(|| instance.stop_messages.clone());
         if self.latched || untold || deaf_since.is_some_and(|since| self.engaged > Some(since)) {
             self.tell(core, instances, executions, id);
+        } else if let Some(messages) = halt {
+            executions.command(core, id, Command::Halt(messages));
         }
         if !self.latched {
             executions.command(core, id, Command::Release);
@@ -276,6 +281,29 @@ impl Stop {
                 self.tell(core, instances, executions, id);
             }
         }
+    }
+
+    /// After a crash: each motion input first gets its stop message, and nothing from before now.
+    pub fn halt(&mut self, core: &mut Core, instances: &mut Instances) {
+        self.set_latched(core, self.latched);
+        self.path.iter().for_each(|node| {
+            instances.get_mut(*node).into_iter().for_each(|instance| instance.owes_halt = true)
+        });
+    }
+
+    /// What an upgrade hands over.
+    pub fn store(&self, router: &Router) -> LiveStop {
+        LiveStop {
+            stopped: self.switch.describe().0,
+            released: router.released(),
+            blocked: router.blocked() + self.refused,
+        }
+    }
+
+    /// Takes that over, before the first turn. The switch has the latch already.
+    pub fn restore(&mut self, router: &mut Router, stored: &LiveStop) {
+        router.set_latched(false, stored.released, &[]);
+        self.refused = stored.blocked;
     }
 
     /// Notes that `node` has been removed.

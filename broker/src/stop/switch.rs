@@ -44,14 +44,22 @@ struct State {
 }
 
 impl Switch {
-    /// With a `file`, it starts as that says. `bell` wakes the loop.
-    pub fn new(clock: Clock, bell: Bell, file: Option<PathBuf>) -> io::Result<Self> {
+    /// It starts latched if `file` says so, or the last program has left it `stopped`. `bell` wakes
+    /// the loop.
+    pub fn new(
+        clock: Clock,
+        bell: Bell,
+        file: Option<PathBuf>,
+        stopped: Option<Stopped>,
+    ) -> io::Result<Self> {
         let (file, mut state) = (file.map(LatchFile), State::default());
-        if let Some(stopped) = file.as_ref().and_then(LatchFile::read) {
+        let written = file.as_ref().and_then(LatchFile::read);
+        state.saved = file.as_ref().map(|_| written.is_some().into());
+        if let Some(stopped) = written.or(stopped) {
             state.latch.stop(printable_form(stopped), clock.now());
             state.changes = 1;
+            crate::guard::note_latched(true);
         }
-        state.saved = file.as_ref().map(|_| state.changes);
         let pending = AtomicBool::new(state.changes > 0);
         let (state, progress) = (Mutex::new(state), Condvar::new());
         let switch = Self(Arc::new(Shared { state, progress, pending, bell, clock }));
@@ -177,6 +185,7 @@ impl Switch {
     fn note(&self, state: &mut State, changed: bool) -> bool {
         if changed {
             state.changes += 1;
+            crate::guard::note_latched(state.latch.stopped().is_some());
             self.0.pending.store(true, Ordering::Relaxed);
         }
         changed

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use robot_broker_host::Time;
 use serde::{Deserialize, Serialize};
-pub(crate) use watchdog::{Alarm, Watchdog};
+pub(crate) use watchdog::{Alarm, HangLimit, LONG_HANG, Watchdog};
 
 use crate::table::Restart;
 
@@ -43,7 +43,7 @@ pub(crate) struct History {
 /// Why an instance has a new execution.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Start {
-    /// It is new, or its settings have changed.
+    /// It is new, its settings have changed, or the broker has recovered from another's crash.
     Configured,
     /// It was swapped for the same build.
     SameBuild,
@@ -65,6 +65,15 @@ pub(crate) enum Verdict {
 }
 
 impl Supervisor {
+    pub fn from(histories: impl Iterator<Item = (String, History)>) -> Self {
+        Self { histories: histories.collect() }
+    }
+
+    /// Until when a fault of `instance` brings back the build from before its swap.
+    pub fn probation(&self, instance: &str) -> Option<Time> {
+        self.history(instance).probation_until
+    }
+
     pub fn history(&self, instance: &str) -> &History {
         static NONE: std::sync::LazyLock<History> = std::sync::LazyLock::new(History::default);
         self.histories.get(instance).unwrap_or(&NONE)
@@ -129,7 +138,8 @@ impl Supervisor {
 mod tests {
     use super::*;
 
-    const TWICE: Option<Restart> = Some(Restart { limit: 2, backoff_ms: 100, max_backoff_ms: 150 });
+    const TWICE: Option<Restart> =
+        Some(Restart { limit: 2, forever: false, backoff_ms: 100, max_backoff_ms: 150 });
 
     fn at(seconds: u64) -> Time {
         Time(0) + Duration::from_secs(seconds)
@@ -151,6 +161,16 @@ mod tests {
         // Time spent waiting for a restart is no steady run.
         assert_eq!(supervisor.failed("a", "why".into(), TWICE, at(500)), Verdict::OutOfRestarts);
         assert!(supervisor.history("a").given_up);
+    }
+
+    #[test]
+    fn forever_outlasts_the_limit_at_the_longest_wait() {
+        let mut supervisor = Supervisor::default();
+        supervisor.started("a", Start::Configured, at(0));
+        let forever = TWICE.map(|twice| Restart { forever: true, ..twice });
+        let verdicts: Vec<_> =
+            (0..100).map(|_| supervisor.failed("a", "why".into(), forever, at(1))).collect();
+        assert_eq!(verdicts[1..], [restart_in(150); 99]);
     }
 
     #[test]

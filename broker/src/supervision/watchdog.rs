@@ -1,10 +1,31 @@
-//! When to ping a child, and when it has hung. It does no I/O. The child's execution owns it, and
+//! When to ping a worker, and when it has hung. It does no I/O. The worker's execution owns it, and
 //! hands it the reactor's running time, so that a stall of the broker counts against no one.
 
 use std::time::Duration;
 
 use robot_broker_host::Time;
 use serde::{Deserialize, Serialize};
+
+/// Ending a hang in the broker's own process costs every instance a pause, so it waits this long.
+pub(crate) const LONG_HANG: Duration = Duration::from_secs(10);
+
+/// How long an execution may give no answer.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct HangLimit {
+    /// The table's `hang_ms`. Zero is no limit.
+    pub timeout: Duration,
+    /// On the clock, not on the running time.
+    pub probation_until: Time,
+}
+
+impl HangLimit {
+    /// The limit for a callback on the loop or on a thread, which `began` then.
+    pub fn in_the_broker(self, began: Time) -> Option<Duration> {
+        let limit =
+            if began < self.probation_until { self.timeout } else { self.timeout.max(LONG_HANG) };
+        (!self.timeout.is_zero()).then_some(limit)
+    }
+}
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Watchdog {
@@ -37,6 +58,11 @@ impl Watchdog {
         if let Some((Awaited::Answer, by)) = &mut self.next {
             *by = now + self.timeout;
         }
+    }
+
+    /// After [`Alarm::Hung`]: goes on waiting for the same answer.
+    pub fn wait_until(&mut self, time: Time) {
+        self.next = Some((Awaited::Answer, time));
     }
 
     pub fn answered(&mut self, now: Time) {

@@ -77,7 +77,7 @@ pub enum Placement {
 pub struct Supervision {
     /// What follows a fault.
     pub restart: Restart,
-    /// How long a `Process` may leave a ping unanswered. Zero for no limit.
+    /// How long it may give no answer. Zero for no limit.
     pub hang: Duration,
     /// For how long after a swap a fault brings the old build back.
     pub probation: Duration,
@@ -89,6 +89,8 @@ pub struct Supervision {
 pub struct Restart {
     /// How many restarts in a row are tried.
     pub limit: u32,
+    /// Whether it is restarted however often it fails.
+    pub forever: bool,
     /// The wait before the first. It doubles each time.
     pub backoff_ms: u32,
     /// The longest wait.
@@ -97,7 +99,7 @@ pub struct Restart {
 
 impl Default for Restart {
     fn default() -> Self {
-        Self { limit: 5, backoff_ms: 100, max_backoff_ms: 5000 }
+        Self { limit: 5, forever: false, backoff_ms: 100, max_backoff_ms: 5000 }
     }
 }
 
@@ -106,7 +108,7 @@ impl Restart {
     pub fn delay(self, tried: u32) -> Option<Duration> {
         let doubled = u64::from(self.backoff_ms) << tried.min(31);
         let longest = self.max_backoff_ms.max(self.backoff_ms).into();
-        (tried < self.limit).then(|| Duration::from_millis(doubled.min(longest)))
+        (self.forever || tried < self.limit).then(|| Duration::from_millis(doubled.min(longest)))
     }
 }
 

@@ -31,6 +31,11 @@ impl Catalog {
         new
     }
 
+    /// The sets that were added.
+    pub fn sets(&self) -> &[ByteBuf] {
+        &self.sets
+    }
+
     /// The descriptor of the message `name`.
     pub fn find(&mut self, name: &str) -> Option<Vec<u8>> {
         let sets = self.sets.iter().map(|set| set.as_slice()).chain([Health::DESCRIPTOR]);

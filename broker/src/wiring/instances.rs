@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use robot_broker_text::Problem;
 
-use super::{Choice, Spec, WiredInstance, add_types};
+use super::{Choice, Isolated, Spec, WiredInstance, add_types};
 use crate::loader::{About, Build, Loader};
-use crate::table::{Located, Table, WrittenInstance};
+use crate::supervision::LONG_HANG;
+use crate::table::{Located, Placement, Table, WrittenInstance};
 use crate::types::{Catalog, Comparer, Schemas};
 use crate::worker::{CreateRequest, Created, probe};
 
@@ -31,6 +32,7 @@ pub(super) fn describe(
     schemas: &Schemas,
     loader: &Loader,
     choices: &HashMap<String, Choice>,
+    isolated: &Isolated,
     problems: &mut Vec<Problem>,
 ) -> Vec<WiredInstance> {
     let mut catalog = schemas.catalog.clone();
@@ -79,9 +81,19 @@ pub(super) fn describe(
         .filter_map(|draft| {
             let (instance, plugin) = (draft.instance, &draft.plugin.text);
             let locate = || loader.locate(plugin, table.folder());
+            let (mut run, mut supervision) = (instance.run, instance.supervision);
+            if isolated.contains_key(&instance.name.text) {
+                // Its callbacks may take as long as they could before.
+                let hang = if supervision.hang.is_zero() {
+                    supervision.hang
+                } else {
+                    supervision.hang.max(LONG_HANG)
+                };
+                (run, supervision.hang) = (Placement::Process, hang);
+            }
             let entry = WiredInstance {
-                spec: finish(draft, table, problems)?,
-                supervision: instance.supervision,
+                spec: finish(draft, run, table, problems)?,
+                supervision,
                 plugin: plugin.clone(),
                 table_path: paths.entry(plugin).or_insert_with(locate).clone(),
                 listeners: Vec::new(),
@@ -89,7 +101,7 @@ pub(super) fn describe(
             Some((instance, entry))
         })
         .collect();
-    check_definitions(&entries, problems);
+    check_definitions(&entries, choices, problems);
     entries.into_iter().map(|(_, entry)| entry).collect()
 }
 
@@ -110,9 +122,9 @@ fn ask(
     loader: &Loader,
     problems: &mut Vec<Problem>,
 ) {
-    let mut builds: BTreeMap<String, Vec<&mut Draft>> = BTreeMap::new();
+    let mut builds: BTreeMap<_, Vec<&mut Draft>> = BTreeMap::new();
     for draft in drafts.iter_mut().filter(|draft| matches!(draft.outcome, Outcome::Unasked)) {
-        builds.entry(draft.build.hash.clone()).or_default().push(draft);
+        builds.entry((draft.build.hash.clone(), draft.build.path.clone())).or_default().push(draft);
     }
     for mut group in builds.into_values() {
         let requests: Vec<CreateRequest> =
@@ -134,7 +146,12 @@ fn ask(
     }
 }
 
-fn finish(draft: Draft, table: &Table, problems: &mut Vec<Problem>) -> Option<Arc<Spec>> {
+fn finish(
+    draft: Draft,
+    run: Placement,
+    table: &Table,
+    problems: &mut Vec<Problem>,
+) -> Option<Arc<Spec>> {
     let Draft { instance, build, .. } = draft;
     let (about, answer) = match draft.outcome {
         Outcome::Answered(about, answer) => (about, answer),
@@ -143,9 +160,7 @@ fn finish(draft: Draft, table: &Table, problems: &mut Vec<Problem>) -> Option<Ar
     };
     let request = CreateRequest { types: answer.found, ..request(instance, table) };
     match answer.description {
-        Ok(description) => {
-            Some(Arc::new(Spec { build, about, run: instance.run, description, request }))
-        }
+        Ok(description) => Some(Arc::new(Spec { build, about, run, description, request })),
         Err(refusals) => {
             let help = format!("`broker inspect {}` lists its settings", draft.plugin.text);
             problems.extend(refusals.into_iter().map(|problem| Problem {
@@ -158,9 +173,14 @@ fn finish(draft: Draft, table: &Table, problems: &mut Vec<Problem>) -> Option<Ar
     }
 }
 
-fn check_definitions(entries: &[(&WrittenInstance, WiredInstance)], problems: &mut Vec<Problem>) {
+fn check_definitions(
+    entries: &[(&WrittenInstance, WiredInstance)],
+    choices: &HashMap<String, Choice>,
+    problems: &mut Vec<Problem>,
+) {
     let mut comparer = Comparer::default();
-    for (instance, entry) in entries {
+    let is_new = |name| !matches!(choices.get(name), Some(Choice::Spec(_)));
+    for (instance, entry) in entries.iter().filter(|(_, entry)| is_new(entry.name())) {
         let ports = entry.spec.description.ports.iter();
         let mut types = ports.filter_map(|port| port.message_type.as_ref());
         if let Some(why) = types.find_map(|found| comparer.read(found).err()) {

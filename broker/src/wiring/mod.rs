@@ -6,7 +6,7 @@ mod instances;
 mod routes;
 mod stop;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -16,6 +16,7 @@ use robot_broker_text::{Node, suggest};
 pub use stop::{Binding, Origin, StopWiring};
 
 use crate::error::refused;
+use crate::handover::StoredWiring;
 use crate::loader::{About, Build, Loader};
 use crate::router::Policy;
 use crate::table::{Placement, Problems, Supervision, Table};
@@ -25,6 +26,10 @@ use crate::{OWN_INSTANCE, Result, Text};
 
 /// As a route's `from`: every output.
 pub const WILDCARD: &str = "*";
+
+/// The instances that run as `Process` since they crashed in the broker, each with its `run` in the
+/// table. Changing that ends it.
+pub(crate) type Isolated = BTreeMap<String, Placement>;
 
 /// Instances with their ports, and the routes between them.
 #[derive(Clone)]
@@ -38,6 +43,9 @@ pub struct Wiring {
     /// What the stop binds.
     pub stop: StopWiring,
     pub(crate) schemas: Schemas,
+    pub(crate) isolated: Isolated,
+    /// Its part of the hand-over, written when it is put to work.
+    pub(crate) stored: Option<Arc<StoredWiring>>,
     index: HashMap<String, usize>,
 }
 
@@ -104,7 +112,7 @@ pub(crate) enum Choice {
 impl Wiring {
     /// Checks `table`, and reports every fault that one run can find.
     pub fn check(table: Table, loader: &Loader) -> Result<Self> {
-        Self::check_with(Arc::new(table), None, loader, &HashMap::new())
+        Self::check_with(Arc::new(table), None, loader, &HashMap::new(), &Isolated::new())
     }
 
     /// Without `schemas`, the table's are read from their files.
@@ -113,14 +121,19 @@ impl Wiring {
         schemas: Option<Schemas>,
         loader: &Loader,
         choices: &HashMap<String, Choice>,
+        isolated: &Isolated,
     ) -> Result<Self> {
         let mut problems = Problems::default();
         let schemas = schemas.unwrap_or_else(|| Schemas::compile(&table, &mut problems));
         let mut found = table.problems.clone();
-        let instances = instances::describe(&table, &schemas, loader, choices, &mut found);
+        let unchanged =
+            table.instances.iter().filter(|new| isolated.get(&new.name.text) == Some(&new.run));
+        let isolated: Isolated = unchanged.map(|new| (new.name.text.clone(), new.run)).collect();
+        let instances =
+            instances::describe(&table, &schemas, loader, choices, &isolated, &mut found);
         let index = (0..).zip(&instances).map(|(at, e)| (e.name().to_owned(), at)).collect();
-        let (routes, stop) = Default::default();
-        let mut wiring = Self { table, instances, routes, stop, schemas, index };
+        let (routes, stop, stored) = Default::default();
+        let mut wiring = Self { table, instances, routes, stop, schemas, isolated, stored, index };
         wiring.routes = routes::check(&wiring, &mut found);
         wiring.stop = stop::check(&wiring, &mut found);
         endpoints::check(&wiring, &mut found);
@@ -131,8 +144,17 @@ impl Wiring {
 
     /// The same table with nothing in it.
     pub(crate) fn emptied(&self) -> Self {
-        let (instances, routes, stop, schemas, index) = Default::default();
-        Self { table: self.table.clone(), instances, routes, stop, schemas, index }
+        let (instances, routes, stop, schemas, isolated, stored, index) = Default::default();
+        Self {
+            table: self.table.clone(),
+            instances,
+            routes,
+            stop,
+            schemas,
+            isolated,
+            stored,
+            index,
+        }
     }
 
     /// The instance called `name`.

@@ -91,7 +91,7 @@ impl Wiring {
     /// Keeps a motion input bound when its instance gets a build that declares none, as one from
     /// before `stop/1` does.
     pub(crate) fn keep_stop_bindings_of(&mut self, base: &Self) {
-        let mut ports = self.stop.ports.clone();
+        let mut ports = Vec::new();
         for old in base.stop.motion().filter(|old| old.origin != Origin::Table) {
             let name = &old.port.instance;
             let Some((before, after)) = base.get(name).zip(self.get(name)) else { continue };
@@ -109,6 +109,11 @@ impl Wiring {
                 ports.push(Binding { origin: Origin::EarlierBuild, ..old.clone() });
             }
         }
+        self.bind_too(ports.into_iter());
+    }
+
+    pub(crate) fn bind_too(&mut self, more: impl Iterator<Item = Binding>) {
+        let ports: Vec<Binding> = self.stop.ports.iter().cloned().chain(more).collect();
         if ports.len() > self.stop.ports.len() {
             self.stop = trace(self, ports);
         }

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::serve::Server;
 use crate::link::{Link, Stream};
-use crate::loader::{About, Image, Loader, check_layout};
+use crate::loader::{About, Image, ImageFacts, Loader, check_layout};
 use crate::types::Catalog;
 
 /// The first argument of the `broker` program when it runs as a child.
@@ -25,6 +25,7 @@ pub(super) struct Instructions {
     pub parent: u32,
     /// The plugin's name, if it is linked in.
     pub linked: Option<String>,
+    pub image: Option<ImageFacts>,
     pub catalog: Catalog,
     pub requests: Vec<CreateRequest>,
     /// Whether to run the one request, as opposed to describing them all.
@@ -90,20 +91,22 @@ pub fn child_main() -> io::Result<()> {
     }
     let _ = rustix::thread::set_name(c"broker-child"); // Only for `ps`.
     crate::system::outlast_stop_signals()?;
+    crate::guard::keep_core_readable()?;
 
-    let code = match (image, &instructions.linked) {
-        (Some(image), _) => Image(image).load(),
+    // It stays open, since a debugger reads the library through it.
+    let image = image.zip(instructions.image.take()).map(|(file, facts)| Image { file, facts });
+    let loaded = match (&image, &instructions.linked) {
+        (Some(image), _) => image.load().map_err(|error| error.why),
         (None, name) => Loader::new("broker".into(), Vec::new())
             .linked(name.as_deref().unwrap_or_default())
-            .and_then(|build| build.code().ok())
+            .and_then(|build| Some((build.code().ok()?, Vec::new())))
             .ok_or_else(|| "it is not linked into the broker program".to_owned()),
     };
-    let code =
-        code.and_then(
-            |code| if instructions.run { Ok(code) } else { check_layout(code).map(|()| code) },
-        );
-    stream.tell(&code.clone().map(About::of), None, None)?;
-    let Ok(code) = code else { return Ok(()) };
+    let checked = loaded.and_then(|(code, helpers)| {
+        (!instructions.run).then(|| check_layout(code)).transpose().map(|_| (code, helpers))
+    });
+    stream.tell(&checked.clone().map(|(code, helpers)| About::of(code, helpers)), None, None)?;
+    let Ok((code, _)) = checked else { return Ok(()) };
     for request in &instructions.requests {
         let (host, answer) = create(code, request, &mut instructions.catalog);
         // A probe destroys the instance first, so that a crash there is found too.

@@ -9,30 +9,42 @@ use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Sender, bounded};
-use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process_group, waitid};
+use robot_broker_plugin::Tether;
+use rustix::process::{
+    Pid, Signal, WaitId, WaitIdOptions, WaitIdStatus, kill_process_group, waitid,
+};
 use serde::de::DeserializeOwned;
 
 use super::child::Instructions;
 use super::{CHILD_COMMAND, CreateRequest, Created, Place, Worker};
 use crate::link::{Link, Stream};
 use crate::loader::{About, Build, Loader, Origin};
+use crate::system::describe_signal;
 use crate::types::Catalog;
 
 /// How long a library may take to load, and then to read each config.
 const PATIENCE: Duration = Duration::from_secs(5);
 
 /// A child that leads its own process group. Dropping it kills the group.
-pub(crate) struct Process(Child);
+pub(crate) struct Process(Child, #[expect(dead_code)] Option<Tether>);
 
 impl Process {
-    /// Starts `command`, which gets none of what the service manager has lent the broker.
+    /// Starts `command`, with its output in the log.
     pub fn spawn(mut command: Command) -> io::Result<Self> {
+        // What a plugin prints must not end up in the output of `broker graph`.
+        command.stdout(io::stderr());
+        Self::spawn_as_it_is(command)
+    }
+
+    /// Starts `command`, which gets none of what the service manager has lent the broker.
+    pub fn spawn_as_it_is(mut command: Command) -> io::Result<Self> {
         for name in ["NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID"] {
             command.env_remove(name);
         }
-        // What a plugin prints must not end up in the output of `broker graph`.
-        command.stdout(io::stderr()).process_group(0);
-        spawn(command).map(Self)
+        command.process_group(0);
+        let child = spawn(command)?;
+        let tether = Tether::new(child.id()).ok();
+        Ok(Self(child, tether))
     }
 
     pub fn id(&self) -> u32 {
@@ -44,18 +56,20 @@ impl Process {
         let _ = kill_process_group(Pid::from_child(&self.0), Signal::KILL);
     }
 
+    pub fn has_succeeded(&self) -> bool {
+        self.status().is_some_and(|status| status.exit_status() == Some(0))
+    }
+
+    fn status(&self) -> Option<WaitIdStatus> {
+        let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+        waitid(WaitId::Pid(Pid::from_child(&self.0)), options).ok()?
+    }
+
     /// How it ended, if it has.
     pub fn exit_reason(&self) -> Option<String> {
-        let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
-        let status = waitid(WaitId::Pid(Pid::from_child(&self.0)), options).ok()??;
+        let status = self.status()?;
         Some(match status.terminating_signal() {
-            Some(libc::SIGSEGV) => "crashed with a segmentation fault (SIGSEGV)".to_owned(),
-            Some(libc::SIGABRT) => "aborted (SIGABRT)".to_owned(),
-            Some(libc::SIGKILL) => "was killed (SIGKILL)".to_owned(),
-            Some(signal) => match signal_hook::low_level::signal_name(signal) {
-                Some(name) => format!("crashed ({name})"),
-                None => format!("was ended by signal {signal}"),
-            },
+            Some(signal) => describe_signal(signal),
             None => format!("exited with status {}", status.exit_status().unwrap_or_default()),
         })
     }
@@ -115,7 +129,7 @@ impl Handshake {
     ) -> Result<(Self, About), String> {
         let (linked, image) = match &build.origin {
             Origin::Linked(code) => (Some(code.name()), None),
-            Origin::Library(image) => (None, Some(image.0.clone())),
+            Origin::Library(image) => (None, Some(image)),
         };
         let start = || {
             let (own, theirs) = UnixStream::pair()?;
@@ -125,9 +139,10 @@ impl Handshake {
             io::Result::Ok(Self { process: Process::spawn(command)?, stream: Stream::new(own)? })
         };
         let mut handshake = start().map_err(|error| format!("no child process starts: {error}"))?;
+        let (file, image) = image.map(|image| (image.file.clone(), image.facts.clone())).unzip();
         let instructions =
-            Instructions { parent: std::process::id(), linked, catalog, requests, run };
-        let told = handshake.stream.tell(&instructions, image, Some(Instant::now() + PATIENCE));
+            Instructions { parent: std::process::id(), linked, image, catalog, requests, run };
+        let told = handshake.stream.tell(&instructions, file, Some(Instant::now() + PATIENCE));
         told.map_err(|error| handshake.explain(&error, "loading"))?;
         let about = handshake.hear::<Result<About, String>>("loading")??;
         Ok((handshake, about))
@@ -161,7 +176,7 @@ pub(crate) fn probe(
     if let Origin::Linked(code) = build.origin {
         let mut catalog = catalog.clone();
         let answers = requests.iter().map(|request| super::create(code, request, &mut catalog).1);
-        return Ok((About::of(code), answers.collect()));
+        return Ok((About::of(code, Vec::new()), answers.collect()));
     }
     let (mut handshake, about) =
         Handshake::begin(loader, build, catalog.clone(), requests.to_vec(), false)?;

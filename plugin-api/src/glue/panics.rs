@@ -1,5 +1,7 @@
 use std::any::Any;
+use std::backtrace::{Backtrace, BacktraceStatus};
 use std::cell::Cell;
+use std::io::Write;
 use std::sync::Once;
 
 thread_local! {
@@ -14,6 +16,11 @@ pub(super) fn install_hook() {
             let place = panic.location().map(|place| format!(" at {place}")).unwrap_or_default();
             // On one of the plugin's own threads, this line is the only trace.
             log::error!("panicked{place}: {}", text(panic.payload()));
+            // `RUST_BACKTRACE` asks for one. It would not fit a line of the log.
+            let backtrace = Backtrace::capture();
+            if backtrace.status() == BacktraceStatus::Captured {
+                let _ = writeln!(std::io::stderr(), "{backtrace}");
+            }
             let _ = PLACE.try_with(|last| last.set(place));
         }));
     });

@@ -1,11 +1,10 @@
 //! `android_tcp`: serves the OARK Android app, one phone at a time.
 
-#![forbid(unsafe_code)]
-
 mod config;
 mod controls;
 mod layout;
 mod mappings;
+mod place;
 mod session;
 pub mod wire;
 
@@ -17,6 +16,7 @@ use std::time::Duration;
 pub use config::{Config, Control, Kind, Mapping};
 use ipnet::IpNet;
 use layout::Layout;
+use place::{FrameEnds, bytes_read};
 use robot_broker_plugin::log::{info, warn};
 use robot_broker_plugin::net::Listener;
 use robot_broker_plugin::{
@@ -43,6 +43,10 @@ pub struct AndroidTcp {
     /// A swapped-out instance's buffers, until the start, if its client may stay.
     inherited: Option<Buffers>,
     crashed: bool,
+    /// How many bytes have been read from the client, and how many of them were last used at once.
+    progress: Option<FrameEnds>,
+    /// What the checkpoint says.
+    vouched: Option<FrameEnds>,
     idle_timeout: Duration,
     idle: Timer,
     accept_retry: Timer,
@@ -63,6 +67,8 @@ struct Kept {
     controls: controls::Memory,
     #[serde(default)]
     next_reminder: Time,
+    #[serde(default)]
+    frame_ends: Option<FrameEnds>,
 }
 
 impl Plugin for AndroidTcp {
@@ -80,6 +86,8 @@ impl Plugin for AndroidTcp {
             session: Session::new(&config, setup),
             inherited: None,
             crashed: false,
+            progress: None,
+            vouched: None,
             idle_timeout: Duration::from_millis(config.idle_timeout_ms.into()),
             idle: setup.timer("idle"),
             accept_retry: setup.timer("accept_retry"),
@@ -93,14 +101,14 @@ impl Plugin for AndroidTcp {
     }
 
     fn restore(&mut self, saved: &Saved) -> Result {
-        let Kept { visit, configured, buffers, controls, next_reminder } =
+        let Kept { visit, configured, buffers, controls, next_reminder, frame_ends } =
             saved.read(STATE_VERSION)?;
-        // After a crash no one knows where a frame begins, and with other inputs the phone's
-        // values would mean something else. Either way the phone must connect anew.
-        let stays = saved.is_live()
-            && configured == self.session.configured
+        // With other inputs the phone's values would mean something else, so it must connect anew.
+        let stays = configured == self.session.configured
             && visit.as_ref().is_some_and(|visit| self.allows(visit.address));
-        self.inherited = buffers.filter(|_| stays);
+        let buffers =
+            if saved.is_live() { buffers } else { frame_ends.map(|_| Buffers::default()) };
+        (self.inherited, self.vouched) = (buffers.filter(|_| stays), frame_ends);
         (self.session.visit, self.session.controls.memory) = (visit, controls);
         self.session.next_reminder = next_reminder;
         self.crashed = !saved.is_live();
@@ -115,10 +123,19 @@ impl Plugin for AndroidTcp {
         if let Some(buffers) = self.inherited.take() {
             self.client = Client::find(cx, CLIENT, buffers)?;
         }
+        self.find_progress();
+        let between_frames =
+            self.vouched.zip(self.progress).is_some_and(|(ends, now)| ends.include(now.read));
+        if let Some(lost) = self.client.take_if(|_| self.crashed && !between_frames) {
+            lost.close(cx);
+        }
         if self.client.is_none() {
             self.session.end(cx, self.crashed);
-            self.remember(cx);
+        } else if self.crashed {
+            self.session.go_on_after_crash(cx);
+            self.expect_frames(cx);
         }
+        self.remember(cx);
         Ok(())
     }
 
@@ -155,7 +172,9 @@ impl Plugin for AndroidTcp {
             cx.count(self.resets);
             self.hang_up(cx, error);
         }
-        if self.session.changed {
+        let vouches =
+            self.vouched.zip(self.progress).is_some_and(|(ends, now)| ends.include(now.read));
+        if self.session.changed || vouches != self.frame_ends().is_some() {
             self.remember(cx);
         }
         Ok(())
@@ -230,6 +249,7 @@ impl AndroidTcp {
         }
         info!("{address} has connected");
         cx.count(self.connections);
+        self.find_progress();
         self.session.begin(cx, address);
         self.expect_frames(cx);
         self.remember(cx);
@@ -238,12 +258,19 @@ impl AndroidTcp {
     /// Reads once, and returns whether that completed a frame.
     fn read(&mut self, cx: &mut Context, ready: Option<Ready>) -> bool {
         let Some(client) = &mut self.client else { return false };
+        let before = client.unread().len();
         match client.read(cx, ready) {
-            Ok(()) if self.session.digest(cx, client) => {
-                self.expect_frames(cx);
-                return true;
+            Ok(()) => {
+                let (unread, any) = (client.unread().len(), self.session.digest(cx, client));
+                if let Some(FrameEnds { read, stride }) = &mut self.progress {
+                    *read += (unread - before) as u64;
+                    *stride = if any { (unread - client.unread().len()) as u64 } else { *stride };
+                }
+                if any {
+                    self.expect_frames(cx);
+                    return true;
+                }
             }
-            Ok(()) => {}
             Err(error) => {
                 if error.kind() != ErrorKind::UnexpectedEof {
                     cx.count(self.resets);
@@ -252,6 +279,21 @@ impl AndroidTcp {
             }
         }
         false
+    }
+
+    fn find_progress(&mut self) {
+        let read = self.client.as_ref().and_then(|client| bytes_read(client.descriptor()));
+        self.progress = read.map(|read| FrameEnds { read, stride: 0 });
+    }
+
+    /// Where frames end, if the connection could be taken up from here with nothing else known.
+    fn frame_ends(&self) -> Option<FrameEnds> {
+        let at_rest = self
+            .client
+            .as_ref()
+            .is_some_and(|client| client.unread().is_empty() && client.backlog() == 0);
+        self.progress
+            .filter(|_| at_rest && !self.session.visit.as_ref().is_some_and(Visit::has_asked))
     }
 
     fn is_waiting(&self) -> bool {
@@ -295,13 +337,14 @@ impl AndroidTcp {
             buffers: self.client.as_ref().map(Client::buffers),
             controls: self.session.controls.memory.clone(),
             next_reminder: self.session.next_reminder,
+            frame_ends: self.frame_ends(),
         }
     }
 
-    /// So that an instance that starts after a crash can announce the disconnect, and knows where
-    /// the sliders were.
+    /// So that an instance that starts after a crash can go on or announce the disconnect, and knows
+    /// where the sliders were.
     fn remember(&mut self, cx: &mut Context) {
-        self.session.changed = false;
+        (self.session.changed, self.vouched) = (false, self.frame_ends());
         cx.checkpoint(STATE_VERSION, &self.kept());
     }
 }

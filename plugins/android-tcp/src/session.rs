@@ -38,6 +38,10 @@ impl Visit {
         self.values.clear();
     }
 
+    pub fn has_asked(&self) -> bool {
+        self.asked.is_some()
+    }
+
     /// Whether the phone says nothing because it waits for its inputs, as the app does.
     pub fn is_waiting(&self) -> bool {
         self.asked.is_some() && self.values.is_empty()
@@ -120,6 +124,16 @@ impl Session {
             self.session,
             &android::Session { connected: true, address: address.to_string() },
         );
+    }
+
+    /// The phone is still there. Its last command before the crash must not stay in force.
+    pub fn go_on_after_crash(&mut self, cx: &mut Context) {
+        cx.publish(self.connected, &Bool { data: true });
+        let centred =
+            self.visit.as_ref().and_then(|it| self.controls.centred(&it.layout, &it.values));
+        if let Some(centred) = centred.filter(|_| self.centre_on_disconnect) {
+            cx.publish(self.command, &centred);
+        }
     }
 
     /// Says that no phone is connected, and that one has left if it has.

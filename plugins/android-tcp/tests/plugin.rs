@@ -167,9 +167,27 @@ fn a_silent_phone_is_dropped_even_if_it_trickles_bytes() {
 }
 
 #[test]
-fn a_crash_or_a_reload_that_changes_the_rules_ends_the_session() {
-    let changes: [fn(&mut TestHost); 3] = [
-        |host| host.restart().unwrap(),
+fn a_crash_keeps_the_phone_between_two_frames_and_drops_it_within_one() {
+    let (mut host, mut phone) = connected(OARK);
+    for count in 1..4 {
+        for _ in 0..count {
+            phone.write_all(&hex(COMMAND)).unwrap();
+            assert_eq!(commands(&mut host, 1), [VALUES]);
+        }
+        host.restart().unwrap();
+        assert_eq!(commands(&mut host, 1)[0][..4], [0.0; 4]);
+        assert_eq!(host.take("connected").pop(), Some(std_msgs::Bool { data: true }));
+    }
+    phone.write_all(&hex(COMMAND).repeat(2)[..40]).unwrap();
+    commands(&mut host, 1);
+    host.restart().unwrap();
+    expect_closed(&mut host, &phone);
+    assert!(!host.take::<Session>("session")[0].connected);
+}
+
+#[test]
+fn a_reload_that_changes_the_rules_ends_the_session() {
+    let changes: [fn(&mut TestHost); 2] = [
         |host| host.reload(&config(r#"inputs: [(name: "other", kind: Slider)]"#)).unwrap(),
         |host| host.reload(&config(&format!(r#"{OARK}, allow: ["127.0.0.2"]"#))).unwrap(),
     ];
@@ -326,6 +344,7 @@ fn a_slider_commands_once_moved_and_until_then_stays_where_the_last_phone_left_i
         assert_eq!(steer(&mut host, &phone, [0.0, 0.0, 1.0]), (vec![0.0, 0.0, 1.0], Some(1.0)));
     }
     host.restart().unwrap();
+    host.advance(Duration::from_secs(2));
     host.take_raw("command");
     let phone = dial(&host);
     assert_eq!(steer(&mut host, &phone, [0.0, 0.5, -1.0]), (vec![0.0, 0.5, 1.0], None));

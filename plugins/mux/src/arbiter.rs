@@ -258,7 +258,7 @@ impl Arbiter {
         self.memory.sources.iter_mut().for_each(|source| source.must_centre = source.centre_first);
     }
 
-    fn distrust_commands_before(&mut self, time: Time) {
+    pub fn distrust_commands_before(&mut self, time: Time) {
         self.feeds.iter_mut().for_each(|feed| feed.trusted_from = feed.trusted_from.max(time));
     }
 

@@ -37,6 +37,8 @@ pub struct Mux {
     wake: Timer,
     /// The state to start from could not be read, so it may have held a stop.
     in_doubt: bool,
+    /// It starts from a checkpoint, so what waits for it may be from before a crash.
+    restarted: bool,
     /// A zero has yet to get into the routes.
     owes_zero: bool,
     stopping: bool,
@@ -65,6 +67,7 @@ impl Plugin for Mux {
             reported: None,
             wake: setup.timer("wake"),
             in_doubt: false,
+            restarted: false,
             owes_zero: false,
             stopping: false,
             stops: setup.counter("stops"),
@@ -77,6 +80,7 @@ impl Plugin for Mux {
     }
 
     fn restore(&mut self, saved: &Saved) -> Result {
+        self.restarted = !saved.is_live();
         match saved.read(STATE_VERSION) {
             Ok(memory) => self.owes_zero = self.arbiter.restore(&memory, saved.is_live()),
             // The old instance runs on, and it knows.
@@ -92,6 +96,9 @@ impl Plugin for Mux {
     fn start(&mut self, cx: &mut Context) -> Result {
         if self.in_doubt {
             self.arbiter.stop(cx.now());
+        }
+        if self.restarted {
+            self.arbiter.distrust_commands_before(cx.now());
         }
         let handed_over = self.stopped.is_none() && self.arbiter.take_own_stop();
         if handed_over {

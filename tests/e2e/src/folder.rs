@@ -86,6 +86,25 @@ impl Folder {
         file
     }
 
+    /// Builds `tests/e2e/c/driver.c` as the library `file`, with further flags for the compiler.
+    #[track_caller]
+    pub fn driver(&self, file: &str, flags: &[&str]) -> String {
+        let [source, header] =
+            ["tests/e2e/c/driver.c", "plugin-api/include"].map(|path| repository().join(path));
+        let own = [source.to_str().unwrap(), "-I", header.to_str().unwrap(), "-pthread"];
+        self.compile(file, &[&own, flags, &["-ldl"]].concat())
+    }
+
+    /// Has the C compiler make the library `file`, here.
+    #[track_caller]
+    pub fn compile(&self, file: &str, arguments: &[&str]) -> String {
+        fs::create_dir_all(self.path(file).parent().unwrap()).unwrap();
+        let mut compiler = Command::new("cc");
+        compiler.current_dir(&self.0).args(["-shared", "-fPIC", "-g", "-o", file]).args(arguments);
+        assert!(compiler.status().unwrap().success(), "{file} does not build");
+        file.to_owned()
+    }
+
     /// `broker ARGUMENTS`, set up to run here and to use this folder's control socket.
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(programs().join("broker"));

@@ -75,6 +75,18 @@ impl Robot {
         until(what, || Some(self.status()).filter(&holds))
     }
 
+    /// Waits until it has recovered `times` in all, and every instance runs again.
+    #[track_caller]
+    pub fn recovered(&self, times: u32) -> Status {
+        until(&format!("recovery {times} has ended"), || {
+            let status: Status =
+                Client::connect(&self.path("control.sock")).unwrap().ask(&Request::Status).ok()?;
+            assert!(status.recoveries <= times && status.pid == self.pid(), "{status:?}");
+            let runs = status.plugins.iter().all(|plugin| plugin.state == "running");
+            (runs && status.recoveries == times).then(|| crate::checked(status))
+        })
+    }
+
     /// The first address that it has bound for `instance`.
     pub fn listener(&self, instance: &str) -> SocketAddr {
         crate::listener(&self.status(), instance)
@@ -164,6 +176,11 @@ impl Robot {
     /// Sends it a signal and waits for its end.
     pub fn end_with(&mut self, signal: Signal) -> ExitStatus {
         self.signal(signal);
+        self.await_end()
+    }
+
+    /// Waits for its end.
+    pub fn await_end(&mut self) -> ExitStatus {
         until("the broker has ended", || self.child.try_wait().unwrap())
     }
 

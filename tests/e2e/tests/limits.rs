@@ -139,3 +139,49 @@ fn the_control_socket() {
         robot.command(&["list"]).output().unwrap().status.success().then_some(())
     });
 }
+
+#[test]
+fn what_wildcards_stand_for() {
+    let labs =
+        many(2000, |n| format!(r#""a{n}": (plugin: "lab", config: (custom: "std_msgs.Empty")),"#));
+    let routes = many(2000, |n| format!(r#"(from: "*", to: "a{n}.any"),"#));
+    let folder = Folder::with(&format!("(plugins: {{{labs}}}, routes: [{routes}])"));
+    assert_refused(&folder, &CHECK, "more than 500000 routes");
+}
+
+#[test]
+fn what_a_message_or_a_request_grows_to() {
+    let folder = Folder::with(
+        r#"(schemas: ["0.proto"], plugins: {"a": (plugin: "lab", config: (custom: "List"))})"#,
+    );
+    let fields = many(40, |n| format!("double f{n} = {};", n + 1));
+    folder.write("0.proto", format!(r#"syntax = "proto3"; message Item {{ {fields} }} message List {{ repeated Item items = 1; }}"#));
+    let mut capped = Command::new("sh");
+    capped
+        .args(["-c", r#"ulimit -d 1000000 && exec "$0" --routes robot.ron"#])
+        .arg(programs().join("broker"));
+    capped.current_dir(folder.path("")).env("BROKER_CONTROL", folder.path("control.sock"));
+    let robot = Robot::start_as(folder, &mut capped);
+    let mut lines =
+        BufReader::new(robot.post(json!({"command": "subscribe", "ports": ["a.custom_out"]})))
+            .lines();
+    lines.next();
+    for (items, words) in [(500_000, "limit of 2097152 values"), (3, r#""f39":0.0"#)] {
+        let payload = robot_broker::control::Base64([0x0a, 0].repeat(items));
+        let _played =
+            robot.post(json!({"command": "play", "port": "a.custom_out", "payload": payload}));
+        assert_says(&lines.next().unwrap().unwrap(), &[words]);
+    }
+    let mut client = UnixStream::connect(robot.path("control.sock")).unwrap();
+    let items = "{},".repeat(10 << 20);
+    writeln!(
+        client,
+        r#"{{"command": "pub", "port": "a.custom_in", "message": {{"items": [{items}{{}}]}}}}"#
+    )
+    .unwrap();
+    assert_says(
+        &BufReader::new(client).lines().next().unwrap().unwrap(),
+        &["limit of 2097152 values"],
+    );
+    assert_eq!(robot.status().recoveries, 0);
+}

@@ -32,7 +32,8 @@ exclude = ["sdk"]
 opt-level = "s"
 lto = true
 codegen-units = 1
-strip = true
+# For backtraces, debuggers and profilers.
+debug = "line-tables-only"
 "#;
 
 type Files = Vec<(String, String)>;

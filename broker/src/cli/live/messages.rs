@@ -171,6 +171,8 @@ fn parse(json: &str) -> Result<Value> {
             .map_err(|error| refused!("cannot read standard input: {error}"))
     };
     let json = if json == "-" { read()? } else { json.to_owned() };
+    robot_broker_text::check_json_size(json.as_bytes())
+        .map_err(|why| refused!("the message is refused: {why}"))?;
     serde_json::from_str(&json).map_err(|error| {
         refused!("the message is not JSON: {}; quote it as in '{{\"data\": 1}}'", Text(error))
     })

@@ -26,6 +26,10 @@ impl Status {
         let status: status::Status = client.ask(&Request::Status)?;
         let (table, seconds) = (Text(&status.table), status.uptime_ns / 1_000_000_000);
         say(format_args!("{table}, up {seconds} s, pid {}", status.pid))?;
+        if status.recoveries > 0 {
+            let (count, last) = (status.recoveries, Text(&status.last_recovery));
+            say(format_args!("recoveries: {count}, the last from a crash of {last}"))?;
+        }
         let stop = &status.stop;
         if stop.latched {
             say(format_args!(

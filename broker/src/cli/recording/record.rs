@@ -38,7 +38,8 @@ pub(crate) struct Record {
 impl Record {
     pub fn run(self, globals: &Globals) -> Result {
         let interrupted = Arc::new(AtomicBool::new(false));
-        for signal in [libc::SIGINT, libc::SIGTERM, libc::SIGHUP] {
+        let hang_up = Some(libc::SIGHUP).filter(|signal| !crate::system::is_ignored(*signal));
+        for signal in [libc::SIGINT, libc::SIGTERM].into_iter().chain(hang_up) {
             signal_hook::flag::register(signal, interrupted.clone()).during("handle signals")?;
         }
         let mut client = globals.client()?;

@@ -1,26 +1,28 @@
-//! `broker --routes FILE`: starts the broker and the threads around it, and obeys signals.
+//! `broker --routes FILE`: starts the broker, or resumes it from a hand-over, and starts the threads
+//! around it.
 
+mod init;
+mod process;
 mod service;
+mod signals;
 mod tuning;
 
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use clap::Args;
-use sd_notify::NotifyState;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
-use signal_hook::iterator::Signals;
 
+pub(super) use self::process::Beginning;
+use self::signals::Signals;
 use self::tuning::Tuning;
-use super::{Globals, logging};
+use super::Globals;
 use crate::control::{self, Socket};
 use crate::error::{During, refused};
+use crate::handover::{HandOver, Journal, Leftovers, Records, write_specs};
 use crate::loader::short;
-use crate::runtime::Watcher;
-use crate::{Broker, Clock, Handle, Options, Reload, Result, Table, Text, Wiring};
+use crate::runtime::{Clients, Watcher};
+use crate::{Broker, Clock, Handle, Options, Result, Table, Text, Wiring, guard};
 
-/// How long a shutdown may take before the process just ends.
-const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(20);
 const LISTED_INSTANCES: usize = 50;
 
 #[derive(Args)]
@@ -38,31 +40,41 @@ pub(crate) struct Run {
     tuning: Tuning,
 }
 
+/// A broker that has started or resumed, and what the threads around it need.
+struct Running {
+    broker: Broker,
+    socket: Socket,
+    signals: Signals,
+    watcher: Option<Watcher>,
+    clients: Clients,
+}
+
 impl Run {
-    pub fn run(self, globals: &Globals) -> Result {
-        // Registered first, so that a signal during the start is obeyed after it.
-        let signals = Signals::new([SIGINT, SIGTERM, SIGHUP]).during("handle signals")?;
-        let routes = self.routes.ok_or_else(|| refused!("name a table with --routes"))?;
-        let loader = globals.loader();
-        let wiring = Wiring::check(Table::read(&routes)?, &loader)?;
-        let watcher = self.watch.then(|| Watcher::new(&wiring));
-        let socket = Socket::claim(&globals.control_path())?;
-        self.tuning.check()?;
-        let latch_file = Some(latch_file(self.state_dir.as_deref(), &globals.control_path())?);
-        let broker = Broker::start_with(wiring, loader, Clock::System, Options { latch_file })?;
+    pub fn run(self, globals: &Globals, beginning: Beginning) -> Result {
+        let Running { broker, socket, signals, watcher, clients } = match beginning {
+            Beginning::Trial { process, journal } => {
+                return try_taking_over(globals, process, journal);
+            }
+            Beginning::Start(_) if std::process::id() == 1 => return init::run(),
+            Beginning::Start(leftovers) => self.start(globals, &leftovers)?,
+            Beginning::Resume { leftovers, journal, reports } => self.resume(
+                globals,
+                HandOver::read(leftovers, journal, reports).during("read the hand-over")?,
+            )?,
+        };
         let serve = || {
             let handle = broker.handle();
-            spawn("signals", &handle, |handle| obey(signals, handle))?;
+            spawn("signals", &handle, |handle| signals.obey(handle))?;
+            spawn("hangs", &handle, |handle| guard::watch_loop(&handle.inside()))?;
             if let Some(watcher) = watcher {
                 spawn("watch", &handle, |handle| watcher.run(handle))?;
             }
             if let Some(feed) = service::watchdog() {
                 spawn("watchdog", &handle, feed)?;
             }
-            let server = control::serve(&socket, handle)?;
+            let server = control::serve_on(&socket, handle, clients)?;
             self.tuning.apply()?;
-            announce(broker.wiring(), globals);
-            service::notify(NotifyState::Ready);
+            service::notify("READY=1");
             Ok(server)
         };
         match serve() {
@@ -72,6 +84,62 @@ impl Run {
         tracing::info!("stopped");
         Ok(())
     }
+
+    fn start(&self, globals: &Globals, leftovers: &Leftovers) -> Result<Running> {
+        let origin = process::origin(leftovers);
+        // Registered first, so that a signal during the start is obeyed after it.
+        let signals = Signals::new(&origin)?;
+        let routes = self.routes.as_ref().ok_or_else(|| refused!("name a table with --routes"))?;
+        let loader = globals.loader();
+        let wiring = Wiring::check(Table::read(routes)?, &loader)?;
+        let watcher = self.watch.then(|| Watcher::new(&wiring));
+        let socket = Socket::claim(&globals.control_path())?;
+        self.tuning.check()?;
+        let latch_file = Some(latch_file(self.state_dir.as_deref(), &globals.control_path())?);
+        let journal = Journal::new(origin, &loader.program).during("prepare the hand-over")?;
+        let broker = Broker::start_journaled(
+            wiring,
+            loader,
+            Clock::System,
+            Options { latch_file },
+            journal,
+        )?;
+        announce(broker.wiring(), globals);
+        Ok(Running { broker, socket, signals, watcher, clients: Clients::default() })
+    }
+
+    /// During an upgrade, an error leads back to the old program.
+    fn resume(&self, globals: &Globals, hand_over: HandOver) -> Result<Running> {
+        let go_back = |error: &crate::Error| guard::give_up(&error.to_string());
+        process::restore(&hand_over.origin);
+        let prepare = || {
+            let signals = Signals::new(&hand_over.origin)?;
+            self.tuning.check()?;
+            let latch_file = latch_file(self.state_dir.as_deref(), &globals.control_path())?;
+            let socket = Socket::take_over(
+                &globals.control_path(),
+                &hand_over.leftovers,
+                hand_over.clients_unread_since(),
+            )?;
+            Ok((signals, latch_file, socket))
+        };
+        let (signals, latch_file, socket) = prepare().inspect_err(go_back)?;
+        let (broker, clients) =
+            Broker::resume(hand_over, globals.loader(), latch_file).inspect_err(go_back)?;
+        let watcher = self.watch.then(|| Watcher::new(broker.wiring()));
+        Ok(Running { broker, socket, signals, watcher, clients })
+    }
+}
+
+/// Checks that this program could take over from `process`, and writes the specs that it would use
+/// to standard output.
+fn try_taking_over(globals: &Globals, process: u32, journal: i32) -> Result {
+    let leftovers = Leftovers::in_process(process);
+    let blueprint = HandOver::read_blueprint(&leftovers, journal).during("read the hand-over")?;
+    let wiring = blueprint.wiring(None, &leftovers, &globals.loader())?;
+    let out =
+        std::io::stdout().as_fd().try_clone_to_owned().and_then(|out| Records::begin(out.into()));
+    out.and_then(|out| write_specs(&wiring, out)).map(drop).during("write the specs")
 }
 
 /// A folder that cannot keep the latch is refused now, not at the first stop.
@@ -103,52 +171,4 @@ fn announce(wiring: &Wiring, globals: &Globals) {
         wiring.written_routes().count(),
         Text(globals.control_path().display())
     );
-}
-
-fn obey(mut signals: Signals, handle: &Handle) {
-    // One reload may wait behind another; a third would read the same file.
-    let (reloads, wanted) = crossbeam_channel::bounded(1);
-    let mut reloader = Some(wanted);
-    let mut shutting_down = false;
-    for signal in signals.forever() {
-        let started = match signal {
-            SIGHUP => {
-                let _ = reloads.try_send(());
-                reloader.take().map_or(Ok(()), |wanted| {
-                    // A reload logs its own outcome.
-                    spawn("reload", handle, |handle| {
-                        wanted.into_iter().for_each(|()| drop(handle.reload(Reload::default())));
-                    })
-                })
-            }
-            _ if std::mem::replace(&mut shutting_down, true) => Ok(()),
-            _ => {
-                tracing::info!("stopping");
-                handle.shut_down();
-                service::notify(NotifyState::Stopping);
-                spawn("deadline", handle, give_up)
-            }
-        };
-        if let Err(error) = started {
-            tracing::error!("{error}");
-        }
-    }
-}
-
-/// Ends the process if a plugin keeps the shutdown from ending.
-fn give_up(handle: &Handle) {
-    let began = std::time::Instant::now();
-    let why = loop {
-        std::thread::sleep(Duration::from_secs(1));
-        match handle.ask(|_| ()) {
-            Err(error @ crate::Error::Refused(_)) => break error,
-            _ if began.elapsed() > SHUTDOWN_PATIENCE => {
-                break refused!("the shutdown takes too long");
-            }
-            _ => {}
-        }
-    };
-    tracing::error!("ending without a clean stop: {why}");
-    logging::flush();
-    signal_hook::low_level::exit(1);
 }

@@ -29,6 +29,8 @@ pub enum Command {
     ShutDown,
     /// The stop is latched. The instance is told, and given these messages, as soon as it runs.
     Latch(Vec<StopMessage>),
+    /// The instance is given these messages as soon as it runs, though the stop is not latched.
+    Halt(Vec<StopMessage>),
     /// The stop is released.
     Release,
     /// The callers that made these calls are gone.

@@ -33,6 +33,12 @@ pub(crate) fn speaking_as<R>(instance: &str, call: impl FnOnce() -> R) -> R {
     result
 }
 
+/// Calls `read` with the instance whose callback this thread is in, or with an empty name.
+pub fn with_speaker<R>(read: impl FnOnce(&str) -> R) -> R {
+    // SAFETY: the speaker is static or borrowed by a `speaking_as` further up this stack.
+    read(unsafe { &*SPEAKER.get() })
+}
+
 /// Logs `text` about `instance`, unless the calling statement has done so too often.
 #[track_caller]
 pub fn limited(level: Level, instance: &str, text: impl Display) {

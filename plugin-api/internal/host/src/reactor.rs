@@ -167,6 +167,16 @@ impl Reactor {
         Time(self.woken.0 - self.stalled.as_nanos() as u64)
     }
 
+    /// For how long in all the loop has been stalled, which is how far the running time is behind.
+    pub fn stalled(&self) -> Duration {
+        self.stalled
+    }
+
+    /// Goes on from the running time of an earlier reactor.
+    pub fn set_stalled(&mut self, stalled: Duration) {
+        self.stalled = stalled.min(Duration::from_nanos(self.woken.0));
+    }
+
     /// Wakes `owner` when the running time may have reached `time`. After a stall it has not.
     pub fn schedule_running(&mut self, owner: Owner, time: Time) {
         self.schedule(owner, time + self.stalled);

@@ -56,6 +56,11 @@ impl State {
         Self { version, storage: Arc::new(storage) }
     }
 
+    /// The state that lies in `file`, which came from [`State::file`].
+    pub fn in_file(version: u32, file: Arc<OwnedFd>) -> io::Result<Self> {
+        Ok(Self { version, storage: Arc::new(Storage::File(Mapping::open(file)?)) })
+    }
+
     /// Replaces it, with no allocation if nobody shares the old bytes and the new ones fit.
     pub fn overwrite(&mut self, version: u32, bytes: &[u8]) {
         self.version = version;

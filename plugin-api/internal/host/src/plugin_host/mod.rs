@@ -204,6 +204,11 @@ impl PluginHost {
             }
             (Command::Latch(messages), _) => {
                 (self.inner.stop.latched, self.inner.stop.owed) = (true, Some(messages));
+                self.inner.stop.owed_latch = true;
+                self.tell_of_stop(env);
+            }
+            (Command::Halt(messages), _) => {
+                self.inner.stop.owed = Some(messages);
                 self.tell_of_stop(env);
             }
             (Command::Release, _) => {
@@ -328,7 +333,9 @@ impl PluginHost {
             return;
         }
         if let Some(messages) = self.inner.stop.owed.take() {
-            self.tell_of_latch(env, true);
+            if std::mem::take(&mut self.inner.stop.owed_latch) {
+                self.tell_of_latch(env, true);
+            }
             for StopMessage { port, payload } in &messages {
                 if self.is_active() {
                     let source = self.inner.stop.send_to(*port, &self.inner.description);

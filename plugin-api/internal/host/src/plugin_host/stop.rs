@@ -17,6 +17,8 @@ pub(super) struct StopNews {
     pub told: bool,
     /// Set by a latch, even if a release follows before the instance runs again.
     pub owed: Option<Vec<StopMessage>>,
+    /// Whether those are of a latch, of which the plugin is told first.
+    pub owed_latch: bool,
     /// The source of the message that is being delivered, if that is one of those.
     pub source: Option<Source>,
 }

@@ -10,7 +10,7 @@ use tracing::level_filters::LevelFilter;
 
 const MAX_LINES: usize = 512;
 /// How long the end of the program waits for the last lines.
-const FLUSH_PATIENCE: Duration = Duration::from_secs(1);
+pub(crate) const FLUSH_PATIENCE: Duration = Duration::from_secs(1);
 
 enum Entry {
     Line(Vec<u8>),
@@ -23,10 +23,10 @@ static WRITER: OnceLock<Sender<Entry>> = OnceLock::new();
 static DROPPED: AtomicU64 = AtomicU64::new(0);
 
 /// Dropping it writes out what is left.
-pub(super) struct Log;
+pub(crate) struct Log;
 
 /// Logs at the level in `BROKER_LOG`, or at `info`.
-pub(super) fn start() -> Log {
+pub(crate) fn start() -> Log {
     let wanted = std::env::var("BROKER_LOG").ok().filter(|level| !level.is_empty());
     let level = wanted.as_ref().map(|level| level.parse::<LevelFilter>());
     let format =
@@ -44,19 +44,17 @@ pub(super) fn start() -> Log {
     Log
 }
 
-pub(super) fn flush() {
+/// Waits a while for the lines so far to be written.
+pub(crate) fn flush(patience: Duration) {
     let (mark, written) = bounded(0);
-    if WRITER
-        .get()
-        .is_some_and(|writer| writer.send_timeout(Entry::Mark(mark), FLUSH_PATIENCE).is_ok())
-    {
-        let _ = written.recv_timeout(FLUSH_PATIENCE);
+    if WRITER.get().is_some_and(|writer| writer.send_timeout(Entry::Mark(mark), patience).is_ok()) {
+        let _ = written.recv_timeout(patience);
     }
 }
 
 impl Drop for Log {
     fn drop(&mut self) {
-        flush();
+        flush(FLUSH_PATIENCE);
     }
 }
 
