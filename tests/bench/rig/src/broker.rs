@@ -157,6 +157,14 @@ impl Broker {
         response.get_mut("ok").map(Value::take).ok_or_else(|| format!("{line}\n{}", log()))
     }
 
+    /// Waits until the broker hangs up, and connects again.
+    pub fn reconnect_after_crash(&mut self) {
+        // It may end with a reset.
+        let _ = std::io::copy(&mut self.control, &mut std::io::sink());
+        self.control =
+            BufReader::new(UnixStream::connect(self.folder.path().join("control")).unwrap());
+    }
+
     /// As `broker status --json`.
     pub fn status(&mut self) -> Value {
         self.ask(json!({"command": "status"}))

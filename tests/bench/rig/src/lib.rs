@@ -5,6 +5,7 @@
 
 mod broker;
 mod bus;
+mod driver;
 mod figures;
 mod hop;
 mod process;
@@ -12,6 +13,7 @@ mod zenoh;
 
 pub use broker::{Broker, bridge, edited, part, product, released, robot_table, root};
 pub use bus::{Bus, SocketKind, phone_command};
+pub use driver::Driver;
 pub use figures::{Series, Spread, Target, quantile, report};
 pub use hop::{Middle, PACKET, WARM_UP, packet, relay_hop, timed, udp_socket, udp_table};
 pub use process::{Process, connect, free_port, install, pin, real_time, unpin};

@@ -1,5 +1,5 @@
 //! The whole simulated robot for `SOAK_MINUTES` (1), under traffic, garbage on every listener,
-//! swaps, reloads and killed children. It fails if the broker grows, or if a message goes missing
+//! swaps, reloads, killed children, crashes on the loop and upgrades. It fails if the broker grows, or if a message goes missing
 //! that no count explains.
 
 mod traffic;
@@ -8,14 +8,14 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
-use rig::{Broker, Series, Target, Value, json, report};
+use rig::{Broker, Driver, Series, Target, Value, json, report};
 use rustix::process::{Pid, Signal, kill_process};
 use traffic::Numbered;
 
 /// Numbered packets go through `a`, `relay` and `b`. These are killed.
 const CHILDREN: [&str; 3] = ["relay", "gripper", "joystick"];
 
-fn table(peer: SocketAddr, variant: usize) -> String {
+fn table(peer: SocketAddr, driver: &Driver, variant: usize) -> String {
     let child = "run: Process, restart: (limit: 1000000, max_backoff_ms: 100),";
     let (timeout, queue) = (1000 + variant, 4096 + variant);
     let plugins = format!(
@@ -24,6 +24,7 @@ fn table(peer: SocketAddr, variant: usize) -> String {
         "b": (plugin: "udp_module", run: Thread, config: (listen: "127.0.0.1:0", peer: "{peer}")),
         "recorder": (plugin: "recorder", config: (path: "run.mcap", max_file_mb: 1, max_total_mb: 4)),"#
     );
+    let plugins = plugins + &driver.entry();
     let routes = format!(
         r#"(from: "a.rx", to: "relay.i", queue: DropOldest({queue})), (from: "relay.o", to: "b.tx"),
         (from: "*", to: "recorder.in"),"#
@@ -65,7 +66,7 @@ fn settled(broker: &mut Broker) -> Value {
 }
 
 /// One upset. Returns whether it was a kill.
-fn upset(broker: &mut Broker, random: &mut Rng, peer: SocketAddr) -> bool {
+fn upset(broker: &mut Broker, random: &mut Rng, peer: SocketAddr, driver: &Driver) -> bool {
     let status = settled(broker);
     let one = random.choice(instances(&status)).unwrap();
     match random.u8(..10) {
@@ -73,8 +74,11 @@ fn upset(broker: &mut Broker, random: &mut Rng, peer: SocketAddr) -> bool {
             _ = broker.ask(json!({"command": "swap", "instance": one["name"], "file": one["path"]}))
         }
         5 => {
-            std::fs::write(broker.folder.path().join("robot.ron"), table(peer, random.usize(..2)))
-                .unwrap();
+            std::fs::write(
+                broker.folder.path().join("robot.ron"),
+                table(peer, driver, random.usize(..2)),
+            )
+            .unwrap();
             broker.ask(json!({"command": "reload"}));
         }
         6 => {
@@ -101,16 +105,56 @@ fn upset(broker: &mut Broker, random: &mut Rng, peer: SocketAddr) -> bool {
     false
 }
 
+/// What the numbered packets' routes have counted.
+#[derive(Clone, Copy, Default)]
+struct Passed {
+    read: u64,
+    dropped: u64,
+}
+
+fn kernel_drops(status: &Value) -> u64 {
+    status["plugins"][0]["counters"]["kernel_drops"].as_u64().unwrap()
+}
+
+/// Waits until `sent` packets are through. Routes count anew after a crash, so it adds what they
+/// had counted `before`.
+fn drained(broker: &mut Broker, sent: u64, before: Passed) -> Passed {
+    rig::until("the packets are through", || {
+        let status = settled(broker);
+        let routes = &status["routes"].as_array().unwrap()[..2];
+        let (read, dropped) =
+            (before.read + sum(&routes[..1], "published"), before.dropped + sum(routes, "dropped"));
+        (read + kernel_drops(&status) >= sent && sum(routes, "queued") == 0)
+            .then_some(Passed { read, dropped })
+    })
+}
+
 fn main() {
     let minutes = std::env::var("SOAK_MINUTES").map_or(1, |minutes| minutes.parse().unwrap());
     let client = rig::udp_socket();
     let peer = client.local_addr().unwrap();
-    let (mut broker, mut random) = (Broker::start(&table(peer, 0)), Rng::with_seed(1));
+    let (driver, mut passed) = (Driver::build(), Passed::default());
+    let (mut broker, mut random) = (Broker::start(&table(peer, &driver, 0)), Rng::with_seed(1));
     let mut packets = Numbered::start(client, broker.listener("a"));
     let (end, mut kills, mut sizes) =
         (Instant::now() + Duration::from_secs(60 * minutes), 0, Vec::new());
     while Instant::now() < end {
-        kills += u64::from(upset(&mut broker, &mut random, peer));
+        kills += u64::from(upset(&mut broker, &mut random, peer, &driver));
+        // A new program would hide a leak, so these end with the first quarter.
+        let early = end.saturating_duration_since(Instant::now()).as_secs() >= 45 * minutes;
+        match sizes.len() % 10 {
+            3 if early => _ = broker.ask(json!({"command": "upgrade"})),
+            8 if early => {
+                // What is queued at a crash is lost and not counted, so no numbered packet may be.
+                let sent = packets.sent.lock().unwrap();
+                passed = drained(&mut broker, *sent, passed);
+                driver.swap_to_faulty(&mut broker);
+                driver.crash(&mut broker);
+                driver.await_rollback(&mut broker);
+                kills += 1;
+            }
+            _ => {}
+        }
         std::thread::sleep(Duration::from_millis(100));
         let process = &broker.process;
         sizes.push([
@@ -120,19 +164,14 @@ fn main() {
         ]);
     }
     let sent = packets.stop_sending();
-    let count = |status: &Value, index: usize, name: &str| {
-        status["plugins"][index]["counters"][name].as_u64().unwrap()
-    };
-    let (status, routes) = rig::until("the packets are through", || {
-        let status = settled(&mut broker);
-        let routes = status["routes"].as_array().unwrap()[..2].to_vec();
-        let read = sum(&routes[..1], "published") + count(&status, 0, "kernel_drops") >= sent;
-        (read && sum(&routes, "queued") == 0).then_some((status, routes))
-    });
-    let (arrived, explained) =
-        (packets.arrivals(), sum(&routes, "dropped") + count(&status, 0, "kernel_drops"));
+    let (passed, status) = (drained(&mut broker, sent, passed), settled(&mut broker));
+    let (arrived, explained) = (packets.arrivals(), passed.dropped + kernel_drops(&status));
     let (swaps, restarts) = (sum(instances(&status), "swaps"), sum(instances(&status), "restarts"));
-    println!("{} upsets in {minutes} min, with {swaps} swaps and {kills} kills", sizes.len());
+    println!(
+        "{} upsets in {minutes} min, with {swaps} swaps and {kills} kills or crashes",
+        sizes.len()
+    );
+    println!("{} upgrades and {} recoveries", status["upgrades"], status["recoveries"]);
     println!("{sent} packets sent, {arrived} arrived in order, {explained} counted as dropped");
     assert_eq!((arrived + explained, restarts), (sent, kills), "{status}");
 

@@ -5,6 +5,7 @@ use std::net::{SocketAddr, TcpStream, UdpSocket};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
+use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
@@ -14,7 +15,9 @@ use rig::{Middle, Value};
 /// About 2,000 numbered packets a second, and their return.
 pub struct Numbered {
     stop: Sender<()>,
-    sender: Option<JoinHandle<u64>>,
+    sender: Option<JoinHandle<()>>,
+    /// How many were sent. Whoever holds it holds the sender up.
+    pub sent: Arc<Mutex<u64>>,
     receiver: JoinHandle<u64>,
 }
 
@@ -23,26 +26,28 @@ impl Numbered {
         let end = || Middle { inner: (), client: client.try_clone().unwrap(), address };
         let (out, back, (stop, stopped)) = (end(), end(), mpsc::channel());
         client.set_read_timeout(Some(Duration::from_secs(5))).unwrap();
+        let sent = Arc::<Mutex<u64>>::default();
+        let count = sent.clone();
         let sender = thread::spawn(move || {
-            let mut sent = 0;
             while stopped.recv_timeout(Duration::from_millis(5)) == Err(RecvTimeoutError::Timeout) {
-                (sent + 1..=sent + 10).for_each(|number| out.send(number));
-                sent += 10;
+                let mut sent = count.lock().unwrap();
+                (*sent + 1..=*sent + 10).for_each(|number| out.send(number));
+                *sent += 10;
             }
-            sent
         });
         let receiver = thread::spawn(move || {
             let mut last = 0;
             let in_order = |number: &u64| assert!(std::mem::replace(&mut last, *number) < *number);
             std::iter::from_fn(|| back.receive()).inspect(in_order).count() as u64
         });
-        Self { stop, sender: Some(sender), receiver }
+        Self { stop, sender: Some(sender), sent, receiver }
     }
 
     /// Returns how many were sent.
     pub fn stop_sending(&mut self) -> u64 {
         self.stop.send(()).unwrap();
-        self.sender.take().unwrap().join().unwrap()
+        self.sender.take().unwrap().join().unwrap();
+        *self.sent.lock().unwrap()
     }
 
     /// How many came back, once no more do.
