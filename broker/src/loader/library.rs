@@ -106,7 +106,13 @@ impl Image {
     /// Loads it for good, since a library with thread-locals cannot be unloaded. Also returns the
     /// helpers that it has brought in. Only one thread may call this at a time.
     pub fn load(&self) -> Result<(Code, Vec<Helper>), LoadError> {
-        let (copy, original) = (self.unique_path(), Path::new(&self.facts.path));
+        let copy = match std::env::var_os("BROKER_BUILD_DIR").filter(|folder| !folder.is_empty()) {
+            None => self.unique_path(),
+            Some(folder) => self.write_into(Path::new(&folder)).map_err(|error| {
+                format!("no copy can be written to BROKER_BUILD_DIR, {}: {error}", folder.display())
+            })?,
+        };
+        let original = Path::new(&self.facts.path);
         let mirror =
             self.facts.reach.map(|levels| Mirror::new(original, &copy, levels)).transpose();
         let path =
@@ -158,6 +164,20 @@ impl Image {
             require_whole_extension::<About>(&*table)?;
             Ok(Code::new(&*table))
         }
+    }
+
+    /// A copy on the disk, for profilers, which cannot read one in memory. Returns its path.
+    fn write_into(&self, folder: &Path) -> io::Result<PathBuf> {
+        let folder = std::path::absolute(folder)?.join(&self.facts.hash);
+        let path = folder.join(Path::new(&self.facts.path).file_name().unwrap_or_default());
+        let bytes = self.read()?;
+        if !std::fs::read(&path).is_ok_and(|there| there == bytes) {
+            std::fs::create_dir_all(&folder)?;
+            let mut whole = tempfile::NamedTempFile::new_in(&folder)?;
+            whole.write_all(&bytes)?;
+            whole.persist(&path)?;
+        }
+        Ok(path)
     }
 
     /// `dlopen` knows a library by its path, and descriptor numbers come round again. So each

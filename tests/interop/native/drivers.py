@@ -98,27 +98,28 @@ class Drivers(unittest.TestCase):
                     cores = list(self.folder.glob("core*"))
                     return output("gdb", "-batch", shutil.which("broker"), *cores, "-ex", "bt")
 
-                until("the dump is whole", lambda: "in segfault (" in backtrace())
+                until("the dump is whole", lambda: "segfault (" in backtrace())
                 self.assertRegex(backtrace(), r"in on_message \(.*driver.c:\d+")
             for core in self.folder.glob("core*"):
                 core.unlink()
 
     def test_perf_names_its_functions(self):
         burn = "-DGLOBAL=void burn(void) { for (volatile int n = 0; n < 1 << 28; n++) {} }"
-        file = self.build("it.so", burn, "-DANSWER=(burn(), 0)")
+        self.build("it.so", burn, "-DANSWER=(burn(), 0)")
         perf = ["perf", "--buildid-dir", self.folder / "cache"]
-        subprocess.check_call([*perf, "buildid-cache", "--add", file])
         for run in PLACEMENTS:
-            with self.robot(run, hang_ms=0) as robot:
+            with self.robot(run, "export BROKER_BUILD_DIR=builds", hang_ms=0) as robot:
                 data = self.folder / "perf.data"
                 target = ["-p", str(robot.instance("it")["pid"])]
                 work = [*robot.command, "call", "it.ask", "{}"]
-                record = ["record", "-e", "cpu-clock", "--buildid-mmap", "-o", data]
+                record = ["record", "-e", "cpu-clock", "-o", data]
                 output(*perf, *record, *target, "--", *work)
                 self.assertIn("] burn", output(*perf, "report", "--stdio", "-i", data))
 
     def test_the_sanitizer_gives_the_line(self):
-        self.build("it.so", "-fsanitize=address", "-DON_MOTION=((volatile char *)self)[sizeof *self] = 1")
+        self.build(
+            "it.so", "-fsanitize=address", "-DON_MOTION=((volatile char *)self)[sizeof *self] = 1"
+        )
         library = output("cc", "-print-file-name=libasan.so").strip()
         for run in PLACEMENTS:
             variables = f"export LD_PRELOAD={library} ASAN_OPTIONS=detect_leaks=0:abort_on_error=1"

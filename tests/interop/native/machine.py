@@ -15,7 +15,9 @@ TABLE = '(plugins: {"a": (plugin: "lab"), "b": (plugin: "lab", run: Process), %s
 
 
 def answers(robot):
-    return subprocess.run([*robot.command, "status"], capture_output=True, check=False).returncode == 0
+    return (
+        subprocess.run([*robot.command, "status"], capture_output=True, check=False).returncode == 0
+    )
 
 
 def is_alive(pid):
@@ -43,7 +45,9 @@ class Machine(unittest.TestCase):
         if shell == 0:
             os.execvp("bash", ["bash", "--norc", "--noprofile", "+o", "history"])
         self.addCleanup(os.waitpid, shell, 0)
-        os.write(terminal, "".join(f"{line}\n" for line in [f"cd {self.folder}", *commands]).encode())
+        os.write(
+            terminal, "".join(f"{line}\n" for line in [f"cd {self.folder}", *commands]).encode()
+        )
         until("it answers", lambda: answers(self.robot))
         pid = self.robot.status()["pid"]
         self.addCleanup(lambda: is_alive(pid) and os.kill(pid, signal.SIGKILL))
@@ -87,10 +91,22 @@ class Machine(unittest.TestCase):
 
     def test_as_a_containers_first_process_with_no_executable_memory_files(self):
         orphans = '["sh", "-c", "(true &); (true &); touch orphaned; exec cat > /dev/null"]'
-        self.robot.table.write_text(TABLE % f'"c": (plugin: "external", config: (command: {orphans}))')
+        self.robot.table.write_text(
+            TABLE % f'"c": (plugin: "external", config: (command: {orphans}))'
+        )
         # The setting is the new namespace's own.
         script = 'echo 2 > /proc/sys/vm/memfd_noexec && exec "$@"'
-        container = ["unshare", "--pid", "--fork", "--mount-proc", "--kill-child", "sh", "-c", script, "sh"]
+        container = [
+            "unshare",
+            "--pid",
+            "--fork",
+            "--mount-proc",
+            "--kill-child",
+            "sh",
+            "-c",
+            script,
+            "sh",
+        ]
         with running(*container, *self.start) as outer:
             until("it answers from outside", lambda: answers(self.robot))
             until("there are orphans", (self.folder / "orphaned").exists)
