@@ -2,6 +2,8 @@
 
 use std::net::SocketAddr;
 
+use crate::subjects::DBC;
+
 /// The instances that carry the client's messages. They are not swapped.
 pub const BYSTANDERS: [&str; 2] = ["a", "b"];
 
@@ -16,6 +18,8 @@ pub fn table(peer: SocketAddr) -> String {
         r#""a": (plugin: "udp_module", config: (listen: "127.0.0.1:0")),
         "b": (plugin: "udp_module", config: (listen: "127.0.0.1:0", peer: "{peer}")),
         "udp": (plugin: "udp_module", config: (listen: "127.0.0.1:0")),
+        "dbc": (plugin: "dbc", config: ({DBC})),
+        "device": (plugin: "device", config: (link: Udp(listen: "127.0.0.1:0"))),
         "program": (plugin: "external", config: (command: ["cat"])),
         "recorder": (plugin: "recorder", config: (path: "run.mcap")),
         "ros1": (plugin: "ros1", config: (master: "http://127.0.0.1:{master}", host: "127.0.0.1", {PUBLISH})),"#

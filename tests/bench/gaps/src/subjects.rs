@@ -50,11 +50,12 @@ const fn asked(
     Subject { plugin, config, question: Some((question, set)), answer }
 }
 
+pub const DBC: &str = r#"text: "BO_ 256 Drive: 2 ESC\n SG_ Speed : 0|16@1- (0.5,0) [0|0] \"rpm\" PC\n", send: {"command": "Drive"}"#;
 const EMPTY: &str = "std_msgs.Empty";
 const TWIST: &str = "geometry_msgs.Twist";
 
 #[rustfmt::skip]
-pub const ALL: [Subject; 13] = [
+pub const ALL: [Subject; 15] = [
     Subject {
         plugin: "android_tcp",
         config: r#"listen: "127.0.0.1:0", inputs: [(name: "drive", kind: Analog), (name: "grip", kind: Slider)]"#,
@@ -69,6 +70,10 @@ pub const ALL: [Subject; 13] = [
         ("list", "blackboard.List"), "", ("listing", "blackboard.Listing")),
     asked("can_distributor", "bus: Routed",
         ("raw_tx", "can.Frame"), r#""id": "1""#, ("bus_tx", "can.Frame")),
+    asked("dbc", DBC,
+        ("command", "subject.Command"), "", ("can_tx", "can.Frame")),
+    asked("device", r#"link: Routed, send: {"speed": (text: "m {left:i32}")}"#,
+        ("speed", "subject.Speed"), "", ("link_tx", "device.Frame")),
     asked("external",
         r#"command: ["sed", "-u", "s/\"in\"/\"out\"/"], inputs: {"in": "std_msgs.Empty"}, outputs: {"out": "std_msgs.Empty"}"#,
         ("in", EMPTY), "", ("out", EMPTY)),
