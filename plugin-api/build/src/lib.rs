@@ -14,6 +14,7 @@
 
 mod resolver;
 
+use std::collections::BTreeSet;
 use std::error::Error;
 use std::fmt::Write;
 use std::path::{Path, PathBuf};
@@ -21,7 +22,7 @@ use std::path::{Path, PathBuf};
 use prost::Message;
 use prost_build::Module;
 use prost_types::FileDescriptorProto;
-pub use resolver::{Resolver, SHARED};
+pub use resolver::{Resolver, SHARED, STANDARD};
 
 const MESSAGES: &str = "::robot_broker_plugin::messages";
 
@@ -42,7 +43,8 @@ pub fn compile(files: &[&str]) -> Result<(), Box<dyn Error>> {
 #[doc(hidden)]
 pub fn compile_shared() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=proto");
-    generate(Vec::new(), &SHARED.map(|(name, _)| name), "crate")
+    let names: Vec<&str> = SHARED.iter().chain(&STANDARD).map(|(name, _)| *name).collect();
+    generate(Vec::new(), &names, "crate")
 }
 
 fn generate(folders: Vec<PathBuf>, names: &[&str], messages: &str) -> Result<(), Box<dyn Error>> {
@@ -56,8 +58,11 @@ fn generate(folders: Vec<PathBuf>, names: &[&str], messages: &str) -> Result<(),
     let mut files = compiler.include_source_info(true).file_descriptor_set().file;
     // prost needs the imported files to see which fields are `Copy`, but their code exists already.
     let mut imported = Vec::new();
-    for (name, _) in SHARED.iter().filter(|(name, _)| !names.contains(name)) {
-        let package = name.trim_end_matches(".proto");
+    let standard = STANDARD.iter().filter(|(name, _)| files.iter().any(|it| it.name() == *name));
+    let foreign = SHARED.iter().chain(standard).filter(|(name, _)| !names.contains(name));
+    let packages =
+        foreign.map(|(name, _)| name.trim_start_matches("standard/").trim_end_matches(".proto"));
+    for package in packages.collect::<BTreeSet<_>>() {
         config.extern_path(format!(".{package}"), format!("{messages}::{package}"));
         imported.push(Module::from_protobuf_package_name(package));
     }

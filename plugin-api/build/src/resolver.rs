@@ -21,12 +21,24 @@ pub const SHARED: [(&str, &str); 8] = shared![
     "std_msgs.proto"
 ];
 
+/// The files of the standard messages. They are apart from [`SHARED`] because their names are not
+/// reserved: a table or a plugin that defines one keeps its own.
+pub const STANDARD: [(&str, &str); 7] = shared![
+    "standard/diagnostic_msgs.proto",
+    "standard/geometry_msgs.proto",
+    "standard/nav_msgs.proto",
+    "standard/sensor_msgs.proto",
+    "standard/std_msgs.proto",
+    "standard/tf2_msgs.proto",
+    "standard/trajectory_msgs.proto"
+];
+
 /// The compiler recurses into brackets and into imports, so both have limits.
 const MAX_DEPTH: usize = 32;
 const MAX_FILES: usize = 200;
 
-/// Finds `.proto` files among the shared ones, in some folders, then among Google's, and reads
-/// them however an editor saved them.
+/// Finds `.proto` files among the shared ones, in some folders, then among the standard ones and
+/// Google's, and reads them however an editor saved them.
 pub struct Resolver {
     folders: Vec<PathBuf>,
     opened: Cell<usize>,
@@ -60,7 +72,10 @@ impl FileResolver for Resolver {
             return File::from_source(name, text);
         }
         let Some((_, text)) = self.read(name) else {
-            return GoogleFileResolver::new().open_file(name);
+            return match STANDARD.iter().find(|(standard, _)| *standard == name) {
+                Some((_, text)) => File::from_source(name, text),
+                None => GoogleFileResolver::new().open_file(name),
+            };
         };
         let refuse = |why: String| protox::Error::new(format!("cannot read {name}: {why}"));
         let text = text.map_err(|error| refuse(error.to_string()))?;

@@ -1,6 +1,8 @@
 """Cyclone DDS, under the names and types by which ROS 2 uses it."""
 
+import itertools
 import os
+import re
 import shutil
 import tempfile
 import unittest
@@ -14,6 +16,7 @@ from cyclonedds.pub import DataWriter
 from cyclonedds.qos import Policy, Qos
 from cyclonedds.sub import DataReader
 from cyclonedds.topic import Topic
+from rosbags.typesys import Stores, get_typestore
 
 DOMAIN = 17
 RELIABLE = Policy.Reliability.Reliable(0)
@@ -88,6 +91,34 @@ def latest(reader: Any) -> Any:
     )
 
 
+HUMBLE = get_typestore(Stores.ROS2_HUMBLE).fielddefs
+NUMBERS = itertools.cycle(range(1, 100))
+
+
+def sample_of(node: Any) -> tuple[Any, Any]:
+    """The IDL type for a field of one of rosbags' definitions, and a value of it."""
+    match node[0].name, node[1]:
+        case "BASE", ("string", _):
+            return str, f"text {next(NUMBERS)}"
+        case "BASE", ("bool", _):
+            return bool, True
+        case "BASE", (name, _):
+            return getattr(types, "uint8" if name == "byte" else name), next(NUMBERS)
+        case "NAME", name:
+            return standard(name.replace("/msg/", "/"))
+        case kind, (inner, size):
+            items = [sample_of(inner) for _ in range(size if kind == "ARRAY" else 3)]
+            item = items[0][0]
+            return ARRAY[item, size] if kind == "ARRAY" else LIST[item], [it for _, it in items]
+    raise ValueError(node)
+
+
+def standard(name: str, made: dict[str, Any] = {}) -> tuple[Any, Any]:  # noqa: B006
+    fields = {field: sample_of(node) for field, node in HUMBLE[name.replace("/", "/msg/")][1]}
+    kind = made.setdefault(name, message(name, **{field: it[0] for field, it in fields.items()}))
+    return kind, kind(*(value for _, value in fields.values()))
+
+
 class Cyclone(unittest.TestCase):
     def setUp(self) -> None:
         os.environ["ROS_DOMAIN_ID"] = str(DOMAIN)
@@ -131,6 +162,32 @@ class Cyclone(unittest.TestCase):
         self.assertEqual(until("the hand shows", lambda: latest(joints)).name, ["gripper"])
         stopped = self.reader("/stopped", Bool, LATCHED)
         self.assertFalse(until("the retained message comes", lambda: latest(stopped)).data)
+
+    def test_the_standard_messages_have_humbles_bytes(self) -> None:
+        files = Path("plugin-api/internal/messages/proto/standard").iterdir()
+        names = [
+            f"{it.stem}/{n}" for it in files for n in re.findall(r"message (\w+)", it.read_text())
+        ]
+        self.assertGreater(len(names), 50)
+        numbers = range(len(names))
+        subscribe, publish = (
+            ", ".join(f'"{way}{n}": (topic: "/{way}{n}", message: "{names[n]}")' for n in numbers)
+            for way in ("in", "out")
+        )
+        routes = ", ".join(f'(from: "ros.in{n}", to: "ros.out{n}")' for n in numbers)
+        (self.folder / "all.ron").write_text(
+            f"""Robot(plugins: {{"ros": (plugin: "ros2", run: Process, config: (
+                subscribe: {{{subscribe}}}, publish: {{{publish}}}))}}, routes: [{routes}])"""
+        )
+        self.enterContext(broker(self.folder / "all.ron"))
+        peers = [
+            (name, sent, self.writer(f"/in{n}", kind), self.reader(f"/out{n}", kind))
+            for n, name in enumerate(names)
+            for kind, sent in [standard(name)]
+        ]
+        for name, sent, into, back in peers:
+            got = until(name, lambda w=into, r=back, it=sent: w.write(it) or latest(r))  # type: ignore[misc]
+            self.assertEqual(got.serialize(), sent.serialize(), name)
 
     def test_a_mismatch_is_named_in_health(self) -> None:
         robot = self.enterContext(broker(self.folder / "ros2.ron"))

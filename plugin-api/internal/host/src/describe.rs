@@ -10,6 +10,8 @@ use std::ptr::NonNull;
 use robot_broker_abi::plugin_ext::About;
 use robot_broker_abi::safety_ext::Stop;
 use robot_broker_abi::{self as abi, Bytes, Extension, host_ext};
+use robot_broker_messages::{Typed, std_msgs::Empty};
+use robot_broker_reflect::{describe, is_standard};
 use robot_broker_text::Problem;
 
 use crate::plugin_host::PluginObject;
@@ -117,6 +119,18 @@ pub(crate) struct Draft<'a> {
 }
 
 impl Draft<'_> {
+    /// A standard message must give way to another instance's type of the same name, which the
+    /// broker may not have seen yet. It asks an instance again only after a failed lookup, so one
+    /// is made here. And the answer is the shared set, which the broker always searches last.
+    fn look_up(&mut self, name: &str) -> Option<Vec<u8>> {
+        let found = (self.find_type)(name)?;
+        if name.contains("_msgs.") && describe(name, &found).is_ok_and(|it| is_standard(&it)) {
+            (self.find_type)("");
+            return Some(Empty::DESCRIPTOR.to_vec());
+        }
+        Some(found)
+    }
+
     fn check_ports(&mut self) {
         let ports = &self.description.ports;
         let mut refuse =
@@ -167,7 +181,7 @@ unsafe extern "C" fn add_port(setup: *const abi::Setup, port: *const abi::Port) 
     // SAFETY: likewise.
     let mut descriptor = unsafe { port.descriptor.as_slice() }.to_vec();
     if descriptor.is_empty() && !type_name.is_empty() {
-        descriptor = (draft.find_type)(&type_name).unwrap_or_default();
+        descriptor = draft.look_up(&type_name).unwrap_or_default();
     }
     let message_type =
         (!type_name.is_empty()).then_some(MessageType { name: type_name, descriptor });
@@ -186,7 +200,7 @@ unsafe extern "C" fn error(setup: *const abi::Setup, span: abi::Span, message: B
 pub(crate) unsafe extern "C" fn find_type(setup: *const abi::Setup, name: Bytes) -> Bytes {
     // SAFETY: the ABI keeps the arguments valid for this call.
     let (draft, name) = unsafe { (draft(setup), name.as_text()) };
-    let Some(descriptor) = (draft.find_type)(&name) else { return Bytes::EMPTY };
+    let Some(descriptor) = draft.look_up(&name) else { return Bytes::EMPTY };
     draft.held.push(descriptor);
     Bytes::new(&draft.held[draft.held.len() - 1])
 }

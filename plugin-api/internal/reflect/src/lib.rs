@@ -72,3 +72,11 @@ pub fn descriptor_of(message: &MessageDescriptor) -> Vec<u8> {
     add(message.parent_file(), &mut set);
     set.encode_to_vec()
 }
+
+/// Whether this is our definition of a standard message, such as `sensor_msgs.Imu`. Any other
+/// definition of the same name takes its place.
+pub fn is_standard(message: &MessageDescriptor) -> bool {
+    let file = message.parent_file();
+    let package = file.name().strip_prefix("standard/").and_then(|it| it.strip_suffix(".proto"));
+    package == Some(file.package_name())
+}

@@ -26,7 +26,7 @@ pub(crate) struct Slot {
 pub(crate) enum Form {
     Scalar(Scalar),
     Text,
-    /// A whole `uint8` array, with its length if that is fixed.
+    /// A whole `uint8` or `int8` array, with its length if that is fixed.
     Bytes(Option<usize>),
     Message(Codec),
 }
@@ -79,14 +79,18 @@ impl Slot {
             let (ros, proto, own) = (&spec.name, message.full_name(), field.type_name());
             Error(format!("`{ros}` has `{own} {}`, and `{proto}` {why}", field.name))
         };
-        let own = message.get_field_by_name(&field.name);
+        // The matrices of `CameraInfo` have capitals in ROS 1 only.
+        let lower = || message.get_field_by_name(&field.name.to_lowercase());
+        let own = message.get_field_by_name(&field.name).or_else(lower);
         let (kind, many) = match &own {
             Some(own) => (own.kind(), own.is_list() || own.is_map()),
             None if spec.name == HEADER && field.name == "seq" => (Proto::Uint32, false),
             None => return Err(mismatch("has no field of that name")),
         };
         let (name, number) = (field.name.clone(), own.map(|own| own.number()));
-        if field.is_bytes() && kind == Proto::Bytes && !many {
+        let signed_bytes =
+            field.count != Count::One && matches!(field.kind, Kind::Builtin(_, Builtin::Signed(1)));
+        if (field.is_bytes() || signed_bytes) && kind == Proto::Bytes && !many {
             let fixed = if let Count::Fixed(length) = field.count { Some(length) } else { None };
             return Ok(Self { name, number, count: Count::One, form: Form::Bytes(fixed) });
         }

@@ -4,8 +4,9 @@ use robot_broker_plugin::reflect::prost_reflect::{
     FieldDescriptor, Kind as Proto, MessageDescriptor,
 };
 
+use crate::parse::{Origin, parse};
 use crate::spec::{Count, Field, HEADER, Kind, Spec};
-use crate::{Error, MAX_DEPTH};
+use crate::{Error, MAX_DEPTH, standard};
 
 pub(crate) const TIME: &str = "builtin_interfaces.Time";
 pub(crate) const DURATION: &str = "builtin_interfaces.Duration";
@@ -27,6 +28,13 @@ pub(crate) fn derive(message: &MessageDescriptor, depth: usize) -> Result<Spec, 
         )));
     }
     let name = ros_name(message);
+    if let Some(text) = standard::definition(message) {
+        return parse(&name, text, Origin { file: &name, first_line: 1 }, &mut |used| {
+            let inner = message.parent_pool().get_message_by_name(&used.replace('/', "."));
+            let inner = inner.ok_or_else(|| Error(format!("there is no type `{used}`")))?;
+            derive(&inner, depth + 1).map(Into::into)
+        });
+    }
     // ROS 1 has a `seq`, which the shared header lacks, as ROS 2's does.
     let seq = Kind::builtin("uint32").filter(|_| name == HEADER);
     let seq = seq.map(|kind| Ok(Field { name: "seq".into(), kind, count: Count::One }));

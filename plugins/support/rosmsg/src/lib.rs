@@ -16,6 +16,7 @@ mod library;
 mod parse;
 mod scalar;
 mod spec;
+mod standard;
 mod to_ros;
 
 pub use cdr::{FromCdr, ToCdr};

@@ -5,8 +5,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use robot_broker_plugin::messages::{Typed, std_msgs};
+use robot_broker_plugin::reflect::prost_reflect::prost_types::FileDescriptorSet;
 use robot_broker_plugin::reflect::prost_reflect::{DescriptorPool, MessageDescriptor};
-use robot_broker_plugin::reflect::{describe, descriptor_of};
+use robot_broker_plugin::reflect::{describe, descriptor_of, is_standard};
 use robot_broker_plugin::{MessageType, text};
 
 use crate::derive::{derive, ros_name};
@@ -61,7 +62,12 @@ pub struct Library {
 impl Library {
     /// Each of `folders` is a ROS package, with `msg/` and `srv/` inside, or holds such packages.
     pub fn new(folders: Vec<PathBuf>) -> Self {
-        let pool = DescriptorPool::decode(std_msgs::Header::DESCRIPTOR).unwrap_or_default();
+        // Without the standard messages, so that a `.msg` file of such a name gets its own type.
+        let shared = DescriptorPool::decode(std_msgs::Header::DESCRIPTOR).unwrap_or_default();
+        let files = shared.files().filter(|file| !file.messages().any(|it| is_standard(&it)));
+        let files = files.map(|file| file.file_descriptor_proto().clone());
+        let set = FileDescriptorSet { file: files.collect() };
+        let pool = DescriptorPool::from_file_descriptor_set(set).unwrap_or_default();
         Self { folders, specs: BTreeMap::new(), pool, ros2: false }
     }
 
@@ -78,7 +84,10 @@ impl Library {
         ros_type: Option<&str>,
         find: &mut FindType,
     ) -> Result<Bridge, Error> {
-        let own = protobuf(&message.replace('/', "."), find)?;
+        let own = match protobuf(&message.replace('/', "."), find)? {
+            Some(own) if is_standard(&own) && self.gives_way(&own, ros_type)? => None,
+            own => own,
+        };
         let spec = match (ros_type, &own) {
             (Some(name), _) => self.spec(name, find, 0)?,
             (None, Some(own)) if self.read(&ros_name(own), "msg")?.is_none() => {
@@ -126,11 +135,21 @@ impl Library {
         Ok(Service { name, md5, request, response })
     }
 
+    /// Whether the user's folders define this standard message, and ROS's side is no other.
+    fn gives_way(&self, own: &MessageDescriptor, ros_type: Option<&str>) -> Result<bool, Error> {
+        let name = ros_name(own);
+        Ok(ros_type.is_none_or(|other| other == name) && self.read(&name, "msg")?.is_some())
+    }
+
     fn bridge(&mut self, spec: Arc<Spec>, own: Option<MessageDescriptor>) -> Result<Bridge, Error> {
         let own = own.map_or_else(|| generate(&spec, &mut self.pool), Ok)?;
         let message_type = MessageType {
             name: own.full_name().to_owned().into(),
-            descriptor: descriptor_of(&own).into(),
+            // In the shared set, a standard message hides no other instance's type of its name.
+            descriptor: match is_standard(&own) {
+                true => std_msgs::Header::DESCRIPTOR.into(),
+                false => descriptor_of(&own).into(),
+            },
         };
         Ok(Bridge { codec: Codec::new(&spec, &own)?, spec, message_type })
     }
