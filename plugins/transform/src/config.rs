@@ -8,16 +8,28 @@ use serde::Deserialize;
 #[serde(deny_unknown_fields)]
 pub struct Config {
     /// Each input's name, and the full name of its message type.
+    #[serde(default)]
     pub inputs: BTreeMap<String, String>,
+    /// Each timer's name, and its period. Outputs are made from it as from an empty message.
+    #[serde(default)]
+    pub timers: BTreeMap<String, Period>,
     /// Each output's name, and how its messages are made.
     pub outputs: BTreeMap<String, Recipe>,
+}
+
+/// How often a timer fires.
+#[derive(Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Period {
+    /// In milliseconds.
+    pub every_ms: u32,
 }
 
 /// How an output's messages are made.
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Recipe {
-    /// The input that it is made from. It may be left out if there is only one.
+    /// The input or timer that it is made from. It may be left out if there is only one.
     #[serde(default)]
     pub from: Option<String>,
     /// The output's message type, which starts with every field at its default. Without it, the

@@ -302,6 +302,7 @@ impl<'a> Rewriter<'a> {
 
     fn operand(&mut self, operand: Operand) -> Result<(), Mistake> {
         let operand = match operand {
+            Operand::Field(path) if path.is_time() => Operand::Seconds(path),
             Operand::Field(path) if !path.is_number() => {
                 let comparison = self.rest.trim_start().split_at_checked(2);
                 let comparison = comparison
@@ -340,7 +341,10 @@ impl<'a> Rewriter<'a> {
             return self.begin(name, &[]);
         }
         let Some((_, commas)) = folded.iter().find(|(known, _)| *known == name) else {
-            let readers = ["len", "u8", "i8", "i16le", "i16be", "i32le", "i32be", "f32le", "f32be"];
+            let readers = [
+                "len", "ubits", "ibits", "u8", "i8", "i16le", "i16be", "i32le", "i32be", "f32le",
+                "f32be",
+            ];
             let help =
                 suggest(name, folded.map(|(name, _)| name).into_iter().chain(unary).chain(readers));
             return Err(Mistake::new(format!("there is no function `{name}`"), help));

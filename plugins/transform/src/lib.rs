@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod bits;
 mod config;
 mod direct;
 mod expression;
@@ -12,15 +13,16 @@ mod path;
 mod rule;
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
-pub use config::{Config, Recipe};
+pub use config::{Config, Period, Recipe};
 use expression::Times;
 use robot_broker_plugin::log::warn;
 use robot_broker_plugin::reflect::prost_reflect::{MessageDescriptor, Value};
 use robot_broker_plugin::text::suggest;
 use robot_broker_plugin::{
-    Context, Counter, Input, Message, MessageType, Output, Plugin, Result, Saved, Setup, State,
-    Time,
+    CallId, Context, Counter, Input, Message, MessageType, Output, Plugin, Result, Saved, Setup,
+    State, Time, Timer,
 };
 use rule::{Outcome, Rule};
 
@@ -38,9 +40,16 @@ pub struct Transform {
     failed: Counter,
 }
 
-/// An input, and the outputs that are made from it.
+/// What makes a [`Source`] publish.
+#[derive(Clone, Copy)]
+enum Trigger {
+    Input(Input),
+    Timer(Timer, Duration),
+}
+
+/// An input or a timer, and the outputs that are made from it.
 struct Source {
-    input: Input,
+    trigger: Trigger,
     message_type: MessageType,
     descriptor: MessageDescriptor,
     outputs: Vec<(String, Output, Rule)>,
@@ -61,9 +70,27 @@ impl Plugin for Transform {
             if let Some((message_type, descriptor)) =
                 look_up(setup, &format!("inputs.{name}"), type_name)?
             {
-                let input = setup.port(name).raw_input(&message_type);
-                sources
-                    .insert(name, Source { input, message_type, descriptor, outputs: Vec::new() });
+                let trigger = Trigger::Input(setup.port(name).raw_input(&message_type));
+                sources.insert(
+                    name,
+                    Source { trigger, message_type, descriptor, outputs: Vec::new() },
+                );
+            }
+        }
+        for (name, Period { every_ms }) in &config.timers {
+            let setting = format!("timers.{name}");
+            setup.require_positive(&format!("{setting}.every_ms"), *every_ms);
+            if config.inputs.contains_key(name) {
+                setup.error(&setting, format!("`{name}` is an input too"), "rename one of them");
+            } else if let Some((message_type, descriptor)) =
+                look_up(setup, &setting, "std_msgs.Empty")?
+            {
+                let period = Duration::from_millis((*every_ms).into());
+                let trigger = Trigger::Timer(setup.timer(name), period);
+                sources.insert(
+                    name,
+                    Source { trigger, message_type, descriptor, outputs: Vec::new() },
+                );
             }
         }
         for (name, recipe) in &config.outputs {
@@ -106,6 +133,11 @@ impl Plugin for Transform {
     }
 
     fn start(&mut self, cx: &mut Context) -> Result {
+        for source in &self.sources {
+            if let Trigger::Timer(timer, period) = source.trigger {
+                cx.every(timer, period);
+            }
+        }
         if self.timed {
             self.origin = self.origin.or(Some(cx.now()));
             cx.checkpoint(STATE_VERSION, &self.origin);
@@ -114,21 +146,49 @@ impl Plugin for Transform {
     }
 
     fn on_message(&mut self, cx: &mut Context, message: &Message) -> Result {
-        let Some(source) = self.sources.iter().find(|source| message.port() == source.input) else {
-            return Ok(());
-        };
-        let (call, time, mut decoded) = (message.call(), message.time(), None);
+        let is_it =
+            |it: &Source| matches!(it.trigger, Trigger::Input(input) if message.port() == input);
+        if let Some(source) = self.sources.iter().position(is_it) {
+            self.make(cx, source, message.call(), message.time(), message.payload());
+        }
+        Ok(())
+    }
+
+    fn on_timer(&mut self, cx: &mut Context, timer: Timer) -> Result {
+        let is_it = |it: &Source| matches!(it.trigger, Trigger::Timer(own, _) if own == timer);
+        if let Some(source) = self.sources.iter().position(is_it) {
+            self.make(cx, source, None, cx.now(), &[]);
+        }
+        Ok(())
+    }
+
+    fn save(&self) -> Option<State> {
+        Some(State::new(STATE_VERSION, &self.origin))
+    }
+}
+
+impl Transform {
+    /// Publishes each output of the source at this index.
+    fn make(
+        &mut self,
+        cx: &mut Context,
+        source: usize,
+        call: Option<CallId>,
+        time: Time,
+        payload: &[u8],
+    ) {
+        let (source, mut decoded) = (&self.sources[source], None);
         let times = self.origin.map_or_else(Times::default, |origin| Times {
             running: (cx.now() - origin).as_secs_f64(),
             calendar: cx.unix_time().as_secs_f64(),
         });
         for (name, output, rule) in &source.outputs {
-            let outcome = match rule.apply_in_place(message.payload(), times, &mut self.encoded) {
+            let outcome = match rule.apply_in_place(payload, times, &mut self.encoded) {
                 Some(true) => Ok(Outcome::Built),
                 Some(false) => Ok(Outcome::Skipped),
                 None => {
                     let decode = || {
-                        robot_broker_plugin::reflect::decode(&source.descriptor, message.payload())
+                        robot_broker_plugin::reflect::decode(&source.descriptor, payload)
                             .map(Value::Message)
                     };
                     match decoded.get_or_insert_with(decode) {
@@ -142,9 +202,7 @@ impl Plugin for Transform {
             };
             match outcome {
                 Ok(Outcome::Skipped) => cx.count(self.skipped),
-                Ok(Outcome::Unchanged) => {
-                    _ = cx.publish_bytes_at(*output, call, time, message.payload())
-                }
+                Ok(Outcome::Unchanged) => _ = cx.publish_bytes_at(*output, call, time, payload),
                 Ok(Outcome::Built) => _ = cx.publish_bytes_at(*output, call, time, &self.encoded),
                 Err(why) => {
                     cx.count(self.failed);
@@ -152,11 +210,6 @@ impl Plugin for Transform {
                 }
             }
         }
-        Ok(())
-    }
-
-    fn save(&self) -> Option<State> {
-        Some(State::new(STATE_VERSION, &self.origin))
     }
 }
 
@@ -176,12 +229,13 @@ fn input_of<'c>(
     recipe: &'c Recipe,
     config: &'c Config,
 ) -> Option<&'c String> {
-    let only = config.inputs.keys().next().filter(|_| config.inputs.len() == 1);
+    let names = || config.inputs.keys().chain(config.timers.keys());
+    let only = names().next().filter(|_| names().count() == 1);
     let from = recipe.from.as_ref().or(only);
-    let known = config.inputs.keys().map(String::as_str);
+    let known = names().map(String::as_str);
     match from {
         None => setup.error(setting, "say which input this is made from", "add `from: \"NAME\"`"),
-        Some(from) if !config.inputs.contains_key(from) => {
+        Some(from) if names().all(|name| name != from) => {
             setup.error(
                 &format!("{setting}.from"),
                 format!("there is no input `{from}`"),

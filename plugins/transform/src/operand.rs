@@ -2,6 +2,7 @@
 
 use robot_broker_plugin::reflect::prost_reflect::{Kind, MessageDescriptor, Value};
 
+use crate::bits::{BitField, MAX_WIDTH};
 use crate::config::Mistake;
 use crate::packed::{MAX_OFFSET, Packing};
 use crate::path::{Path, Shape};
@@ -10,6 +11,9 @@ use crate::path::{Path, Shape};
 pub(crate) enum Operand {
     Field(Path),
     Packed(Path, Packing, usize),
+    Bits(Path, BitField),
+    /// A `builtin_interfaces.Time` or `Duration`, as one number.
+    Seconds(Path),
     Length(Path),
     /// A string compared with a literal: whether they are to be equal.
     Text(Path, String, bool),
@@ -18,10 +22,10 @@ pub(crate) enum Operand {
 impl Operand {
     /// Whether `name(...)` is an operand.
     pub fn is_call(name: &str) -> bool {
-        name == "len" || Packing::named(name).is_some()
+        name == "len" || Packing::named(name).is_some() || BitField::NAMES.contains(&name)
     }
 
-    /// Reads a path, `len(PATH)` or `PACKING(PATH, OFFSET)`.
+    /// Reads a path, `len(PATH)`, `PACKING(PATH, OFFSET)` or a bit field.
     pub fn parse(text: &str, message: &MessageDescriptor) -> Result<Self, Mistake> {
         let call = text.trim().strip_suffix(')').and_then(|call| call.split_once('('));
         let Some((name, arguments)) = call else {
@@ -34,6 +38,9 @@ impl Operand {
                 return Err(Mistake::new(format!("`{}` has no length", path.text), help));
             }
             return Ok(Self::Length(path));
+        }
+        if BitField::NAMES.contains(&name.trim()) {
+            return Self::parse_bits(name.trim(), arguments, message);
         }
         let unclear = || {
             let help = format!(
@@ -52,9 +59,31 @@ impl Operand {
         }
     }
 
+    fn parse_bits(
+        name: &str,
+        arguments: &str,
+        message: &MessageDescriptor,
+    ) -> Result<Self, Mistake> {
+        let mut parts = arguments.splitn(3, ',').map(str::trim);
+        let path = Path::parse(parts.next().unwrap_or_default(), message)?;
+        let mut number = || parts.next()?.parse().ok();
+        let field = number()
+            .zip(number())
+            .and_then(|(first, width)| BitField::new(name, &path, first, width));
+        field.map(|field| Self::Bits(path, field)).ok_or_else(|| {
+            let help = format!(
+                "write an integer or bytes, the first bit and a width up to {MAX_WIDTH}, as in \
+                 `ubits(data, 12, 4)`; with `be`, only bytes"
+            );
+            Mistake::new(format!("`{name}({arguments})` is no bit field"), help)
+        })
+    }
+
     pub fn path(&self) -> &Path {
         let (Self::Field(path)
         | Self::Packed(path, ..)
+        | Self::Bits(path, _)
+        | Self::Seconds(path)
         | Self::Length(path)
         | Self::Text(path, ..)) = self;
         path
@@ -66,6 +95,11 @@ impl Operand {
         let number = match (self, &*value) {
             (Self::Packed(_, packing, offset), Value::Bytes(bytes)) => {
                 packing.read(bytes, *offset)?
+            }
+            (Self::Bits(_, field), value) => field.read(value)?,
+            (Self::Seconds(_), Value::Message(time)) => {
+                f64::from(time.get_field_by_name("sec")?.as_i32()?)
+                    + f64::from(time.get_field_by_name("nanosec")?.as_u32()?) / 1e9
             }
             (Self::Text(_, literal, equal), Value::String(text)) => {
                 u8::from((text == literal) == *equal).into()
@@ -94,6 +128,13 @@ impl Operand {
                 let mut buffer = std::mem::take(bytes).into();
                 packing.write(&mut buffer, *offset, number)?;
                 *bytes = buffer.into();
+            }
+            (Self::Bits(_, field), value) => field.write(value, number)?,
+            (Self::Seconds(_), Value::Message(time)) => {
+                let sec = (number.floor() as i64).try_into().ok()?;
+                let nanosec = (((number - number.floor()) * 1e9).round() as u32).min(999_999_999);
+                time.try_set_field_by_name("sec", Value::I32(sec)).ok()?;
+                time.try_set_field_by_name("nanosec", Value::U32(nanosec)).ok()?;
             }
             (_, Value::Bool(place)) => *place = number != 0.0,
             (_, Value::I32(place) | Value::EnumNumber(place)) => {

@@ -97,6 +97,13 @@ impl Path {
             && !matches!(self.kind, Kind::String | Kind::Bytes | Kind::Message(_))
     }
 
+    /// Whether it is a moment or a length of time, which can stand for its seconds.
+    pub fn is_time(&self) -> bool {
+        let name =
+            self.kind.as_message().filter(|_| self.shape == Shape::One).map(|it| it.full_name());
+        matches!(name, Some("builtin_interfaces.Time" | "builtin_interfaces.Duration"))
+    }
+
     /// Whether a value from here can be put at `other` as it is.
     pub fn fits(&self, other: &Self) -> bool {
         self.shape == other.shape

@@ -68,8 +68,12 @@ impl Rule {
                 Err(mistake) => report(&format!("set.{field}"), mistake),
             }
         }
-        // A whole field is copied before parts of it are computed.
-        assignments.sort_by_key(|assignment| matches!(assignment, Assignment::Computed { .. }));
+        // A whole field is copied before parts of it are computed, and single bits come last.
+        assignments.sort_by_key(|assignment| match assignment {
+            Assignment::Computed { to: Operand::Bits(..), .. } => 2,
+            Assignment::Computed { .. } => 1,
+            _ => 0,
+        });
         let blank = output.map(|output| Value::Message(DynamicMessage::new(output.clone())));
         let template = blank.as_ref().and_then(|blank| template(blank, &assignments));
         Self { blank, when, assignments, template }
@@ -144,6 +148,12 @@ impl Assignment {
         match Operand::parse(field, output)? {
             Operand::Length(_) => {
                 Err(Mistake::new("a length cannot be set", "set the last element"))
+            }
+            Operand::Field(to)
+                if to.is_time() && !source.as_ref().is_ok_and(|from| from.fits(&to)) =>
+            {
+                let value = Expression::parse(text, input)?.into();
+                Ok(Self::Computed { to: Operand::Seconds(to), value })
             }
             Operand::Field(to) if !to.is_number() => match (quoted(text), source) {
                 (Some((text, rest)), _) if rest.trim().is_empty() && to.holds(&Kind::String) => {
