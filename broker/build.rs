@@ -4,18 +4,20 @@ use std::path::{Path, PathBuf};
 use std::{env, fs, io};
 
 /// The files under each of these, as paths from the root of the checkout.
-const PACKED: [&str; 7] = [
+const PACKED: [&str; 8] = [
     "Cargo.lock",
     "Cargo.toml",
     "LICENSE-MIT",
     "examples/c",
+    "examples/device",
     "examples/python",
     "examples/rust",
     "plugin-api",
 ];
 /// Packed too, but not watched: users edit it, and that must not cost them a rebuild.
 const CONFIG: &str = "config";
-const LEFT_OUT: [&str; 3] = ["__pycache__", "target", "tests"];
+/// `mocks` holds links to the pseudo-terminals of `rover_mocks.py`, which must not be read.
+const LEFT_OUT: [&str; 4] = ["__pycache__", "mocks", "target", "tests"];
 
 fn main() -> io::Result<()> {
     let mut names = Vec::new();

@@ -22,3 +22,26 @@ need_python() {
     [ -x "$python" ] || python3 -m venv "${python%/bin/python}"
     "$python" -m pip install --quiet --disable-pip-version-check "$@"
 }
+
+# need_kernel FOLDER PATTERN...: unpacks Debian's kernel there, with the modules that match.
+need_kernel() {
+    local folder=$1 package
+    shift
+    [ ! -d "$folder" ] || return 0
+    apt-get update -qq
+    package=$(apt-cache depends linux-image-amd64 | awk '/Depends: linux-image/ { print $2; exit }')
+    rm -rf "$folder.part" && mkdir "$folder.part"
+    (cd "$folder.part" && apt-get download -qq "$package" && dpkg-deb --fsys-tarfile ./*.deb |
+        tar -x --wildcards '*/vmlinuz-*' "$@" && rm ./*.deb)
+    mv "$folder.part" "$folder"
+}
+
+# boot_guest KERNEL ROOT: runs ROOT/init in QEMU. It must print `begin` and, last, `all passed`.
+boot_guest() {
+    (cd "$2" && find . | cpio --quiet -o -H newc) >"$2.initrd"
+    timeout 15m qemu-system-x86_64 -accel tcg -m 1024 -nic none -nographic -no-reboot \
+        -kernel "$1"/boot/vmlinuz-* -initrd "$2.initrd" \
+        -append 'console=ttyS0 quiet panic=-1' </dev/null >"$2.console"
+    sed -n '/^begin/,$p' "$2.console"
+    grep -q '^all passed' "$2.console"
+}

@@ -1,3 +1,6 @@
+use std::time::Duration;
+
+use robot_broker_drive::Limits;
 use robot_broker_moma::{LinkConfig, type_number};
 use robot_broker_plugin::Setup;
 use schemars::JsonSchema;
@@ -52,6 +55,15 @@ impl Config {
         setup.require_positive("max_angular", self.max_angular);
         setup.require_positive("timeout_ms", self.timeout_ms);
         setup.require_positive("repeat_ms", self.repeat_ms);
+    }
+
+    pub(crate) fn limits(&self) -> Limits {
+        Limits {
+            max_linear: self.max_linear.into(),
+            max_angular: self.max_angular.into(),
+            timeout: Duration::from_millis(self.timeout_ms.into()),
+            repeat: Duration::from_millis(self.repeat_ms.into()),
+        }
     }
 
     pub(crate) fn link(&self) -> LinkConfig {

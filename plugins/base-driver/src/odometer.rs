@@ -1,35 +1,8 @@
 //! One unbroken track from a base that counts from zero at each boot. No I/O.
 
+use robot_broker_drive::Pose;
 use robot_broker_moma::BaseState;
 use serde::{Deserialize, Serialize};
-
-/// A position and heading in the plane.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Pose {
-    pub x: f64,
-    pub y: f64,
-    pub theta: f64,
-}
-
-impl Pose {
-    /// Where `step`, given in this pose's own frame, leads.
-    fn then(self, step: Self) -> Self {
-        let (sin, cos) = self.theta.sin_cos();
-        Self {
-            x: self.x + cos * step.x - sin * step.y,
-            y: self.y + sin * step.x + cos * step.y,
-            theta: self.theta + step.theta,
-        }
-    }
-
-    fn inverse(self) -> Self {
-        Self { x: 0.0, y: 0.0, theta: -self.theta }.then(Self {
-            x: -self.x,
-            y: -self.y,
-            theta: 0.0,
-        })
-    }
-}
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Odometer {

@@ -127,3 +127,13 @@ fn new_and_init_never_overwrite() {
         &["libmy_arm.so"],
     );
 }
+
+#[test]
+fn a_new_device_driver_takes_its_folders_name() {
+    let folder = Folder::with("");
+    folder.ok(&["new", "my-motor", "--device"]);
+    let read = |file| std::fs::read_to_string(folder.path("my-motor").join(file)).unwrap();
+    assert_says(&read("robot.ron"), &["libmy_motor.so", r#"to: "my_motor.rx""#]);
+    assert_says(&read("src/lib.rs"), &[r#"NAME: &str = "my_motor""#, "cx.checkpoint"]);
+    assert_says(&read("Cargo.toml"), &[r#"name = "my_motor""#, "sdk/plugin-api"]);
+}

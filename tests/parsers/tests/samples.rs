@@ -36,4 +36,4 @@ macro_rules! tests {
     )*};
 }
 
-tests!(android basic_modules can control dbc device_bytes device_layout elf modrob process ros1_link ros_bytes ros_msg slcan state table udp);
+tests!(android basic_modules can control dbc device_bytes device_layout elf modrob nmea process ros1_link ros_bytes ros_msg slcan state table udp);

@@ -14,6 +14,7 @@ static PACKED: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/packed.rs")
 
 /// What the examples call their plugin.
 const STARTER: &str = "starter";
+const DEVICE_STARTER: &str = "device_starter";
 /// Words that cannot be a module, a struct tag or a protobuf package in the examples.
 const RESERVED: &str = "abstract as async auto await become box break case char const continue \
     core crate default do double dyn else enum extern false final float fn for gen goto google if \
@@ -45,6 +46,9 @@ pub(crate) struct New {
     /// The plugin's language
     #[arg(long, value_enum, default_value_t = Language::Rust)]
     lang: Language,
+    /// Write a driver in Rust that sits behind a `device`
+    #[arg(long, conflicts_with = "lang")]
+    device: bool,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -58,14 +62,16 @@ impl New {
     pub fn run(self) -> Result {
         let name = plugin_name(&self.dir)?;
         let (example, build) = match self.lang {
+            Language::Rust if self.device => ("examples/device/", "cargo build --release && "),
             Language::Rust => ("examples/rust/", "cargo build --release && "),
             Language::C => ("examples/c/", "make && "),
             Language::Python => ("examples/python/", ""),
         };
+        let starter = if self.device { DEVICE_STARTER } else { STARTER };
         let mut files: Files = under(example)
             .map(|(path, text)| match path.starts_with("robot_broker") {
                 true => (path.to_owned(), text.to_owned()),
-                false => (path.replace(STARTER, &name), text.replace(STARTER, &name)),
+                false => (path.replace(starter, &name), text.replace(starter, &name)),
             })
             .collect();
         if let Language::Rust = self.lang {

@@ -20,6 +20,9 @@ pub fn table(peer: SocketAddr) -> String {
         "udp": (plugin: "udp_module", config: (listen: "127.0.0.1:0")),
         "dbc": (plugin: "dbc", config: ({DBC})),
         "device": (plugin: "device", config: (link: Udp(listen: "127.0.0.1:0"))),
+        "diff_drive": (plugin: "diff_drive", config: (wheel_radius: 0.05, wheel_separation: 0.3)),
+        "gamepad": (plugin: "gamepad", config: (path: "absent")),
+        "nmea": (plugin: "nmea"),
         "program": (plugin: "external", config: (command: ["cat"])),
         "recorder": (plugin: "recorder", config: (path: "run.mcap")),
         "ros1": (plugin: "ros1", config: (master: "http://127.0.0.1:{master}", host: "127.0.0.1", {PUBLISH})),"#

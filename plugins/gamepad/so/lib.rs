@@ -1,0 +1,3 @@
+//! Builds `libgamepad.so`.
+
+robot_broker_plugin::export!(plugin_gamepad::Gamepad);
