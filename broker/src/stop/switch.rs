@@ -17,6 +17,8 @@ use crate::lock;
 use crate::system::Bell;
 
 const MAX_REASON_CHARS: usize = 500;
+/// How long the file waits for the loop to act first.
+const HEAD_START: Duration = Duration::from_millis(10);
 
 #[derive(Clone)]
 pub(crate) struct Switch(Arc<Shared>);
@@ -70,11 +72,11 @@ impl Switch {
         Ok(switch)
     }
 
-    /// Latches the stop, and wakes the loop for that.
+    /// Latches the stop, and wakes the loop for that. The file's thread is woken by the loop, or by
+    /// [`Switch::settle`], so that it does not take the core first.
     pub fn stop(&self, by: &str, reason: &str) {
         if self.latch(by, reason) {
             self.0.bell.ring();
-            self.0.progress.notify_all();
         }
     }
 
@@ -122,6 +124,9 @@ impl Switch {
         let behind = |state: &mut State| {
             !state.closed && state.saved.unwrap_or(changes).min(state.applied) < changes
         };
+        let waited = self.0.progress.wait_timeout_while(state, HEAD_START, behind);
+        let (state, _) = waited.unwrap_or_else(PoisonError::into_inner);
+        self.0.progress.notify_all();
         let waited = self.0.progress.wait_timeout_while(state, patience, behind);
         let (mut state, _) = waited.unwrap_or_else(PoisonError::into_inner);
         if state.saved.is_some_and(|saved| saved < changes) {

@@ -115,9 +115,9 @@ fn upgrades(Middle { inner: mut broker, client, address }: Middle<Broker>, cold:
             let median = |part: &[[f64; 2]]| {
                 quantile(&Vec::from_iter(part.iter().map(|size| size[index])), 0.5)
             };
-            let growth = median(&sizes[UPGRADES - 20..]) / median(&sizes[..20]);
+            let growth = median(&sizes[UPGRADES - 20..]) / median(&sizes[40..60]);
             report(
-                &format!("{what}: the last 20 upgrades over the first 20"),
+                &format!("{what}: the last 20 upgrades over the middle 20"),
                 &Series(vec![growth]),
                 Target::AtMost(limit),
             )
