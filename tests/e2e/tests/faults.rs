@@ -214,3 +214,15 @@ fn a_stall_of_the_broker_counts_against_no_child() {
     robot.call("idle.ask", json!({"n": 600}));
     assert_eq!(robot.status().plugins[1].last_fault, "");
 }
+
+#[test]
+fn a_panic_gives_a_backtrace_only_when_asked() {
+    for (wanted, traced) in [("1", true), ("0", false)] {
+        let folder = e2e::Folder::with(&table(""));
+        let mut command = folder.command(&["--routes", "robot.ron"]);
+        let robot = Robot::start_as(folder, command.env("RUST_BACKTRACE", wanted));
+        robot.publish("it.order", json!({"text": "panic"}));
+        robot.await_log("it: restarted");
+        assert_eq!(robot.log().contains("lab::Lab::obey"), traced, "{}", robot.log());
+    }
+}

@@ -110,6 +110,7 @@ fn upgrades(Middle { inner: mut broker, client, address }: Middle<Broker>, cold:
             if part == 0.5 { Target::AtMost(0.25) } else { Target::None },
         );
     }
+    // At first, `modrob` gains sockets, which linger for some seconds.
     let flat =
         [(0, "private memory", 1.1), (1, "descriptors", 1.02)].map(|(index, what, limit)| {
             let median = |part: &[[f64; 2]]| {
