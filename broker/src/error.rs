@@ -18,6 +18,14 @@ pub enum Error {
     /// A plugin, a library or a request is at fault.
     #[error("{0}")]
     Refused(String),
+    /// A new instance did not start.
+    #[error("`{instance}` cannot start: {reason}")]
+    Start {
+        /// The instance.
+        instance: String,
+        /// The plugin's own words.
+        reason: String,
+    },
     /// A new instance could not read the state that it was given.
     #[error("`{instance}` cannot take over the state: {reason}; pass --fresh to start without it")]
     State {

@@ -8,7 +8,7 @@ use std::ffi::{CStr, c_char, c_int, c_void};
 use std::ptr::{null, null_mut};
 use std::sync::atomic::{AtomicPtr, Ordering};
 
-use libc::{pid_t, pthread_attr_t, pthread_t, sighandler_t};
+use libc::{pid_t, pthread_attr_t, pthread_t, sighandler_t, sigset_t};
 use robot_broker::guard::hooks::{self, ThreadStart};
 
 /// Defines each function, with `real` bound to the one that it hides.
@@ -55,6 +55,15 @@ interpose! { real;
     }
     fn sigset(number: c_int, handler: sighandler_t) -> sighandler_t {
         if hooks::keeps_signal(number) { libc::SIG_DFL } else { real(number, handler) }
+    }
+
+    fn pthread_sigmask(how: c_int, new: *const sigset_t, old: *mut sigset_t) -> c_int {
+        let new = new.as_ref().map(|new| hooks::allowed_mask(how, *new));
+        real(how, new.as_ref().map_or(null(), std::ptr::from_ref), old)
+    }
+    fn sigprocmask(how: c_int, new: *const sigset_t, old: *mut sigset_t) -> c_int {
+        let new = new.as_ref().map(|new| hooks::allowed_mask(how, *new));
+        real(how, new.as_ref().map_or(null(), std::ptr::from_ref), old)
     }
 
     fn pthread_create(

@@ -30,13 +30,14 @@ impl Tether {
             .ok()
             .filter(|group| *group > 1)
             .ok_or(io::ErrorKind::InvalidInput)?;
-        let settings =
-            [(libc::F_SETOWN, -owner), (F_SETSIG, libc::SIGKILL), (libc::F_SETFL, libc::O_ASYNC)];
-        for (end, (setting, value)) in
-            ends.iter().flat_map(|end| settings.map(|setting| (end, setting)))
-        {
+        for end in ends.iter().map(AsRawFd::as_raw_fd) {
             // SAFETY: these settings take a number, and touch no memory.
-            if unsafe { libc::fcntl(end.as_raw_fd(), setting, value) } == -1 {
+            let failed = unsafe {
+                libc::fcntl(end, libc::F_SETOWN, -owner) == -1
+                    || libc::fcntl(end, F_SETSIG, libc::SIGKILL) == -1
+                    || libc::fcntl(end, libc::F_SETFL, libc::O_ASYNC) == -1
+            };
+            if failed {
                 return Err(io::Error::last_os_error());
             }
         }

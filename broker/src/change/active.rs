@@ -8,7 +8,6 @@ use robot_broker_host::{Command, Inheritance, Snapshot, State, Time};
 use super::transaction::{Action, Event, Party, Role, Transaction};
 use super::{Cause, Change, Destructions, Inherit, Outcome, Parts, Reply, Step};
 use crate::core::CHANGES;
-use crate::error::refused;
 use crate::execution::{Answer, Detached, ExecutionId, Record};
 use crate::router::NodeId;
 use crate::supervision::HangLimit;
@@ -136,7 +135,7 @@ impl Active {
                 Event::CandidateFailed(Error::State { instance: name.clone(), reason })
             }
             Answer::Refused { reason, .. } | Answer::Faulted(reason) => {
-                Event::CandidateFailed(refused!("`{name}` cannot start: {reason}"))
+                Event::CandidateFailed(Error::Start { instance: name.clone(), reason })
             }
         };
         self.transaction.handle(event);

@@ -6,7 +6,7 @@ use std::sync::atomic::{
     AtomicBool, AtomicU64,
     Ordering::{Relaxed, SeqCst},
 };
-use std::sync::{Mutex, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::thread::Thread;
 use std::time::Duration;
 
@@ -19,7 +19,7 @@ const EXECUTION: u64 = u32::MAX as u64;
 pub(crate) struct Inside {
     /// The high half counts the callbacks. The low one is one more than the execution's number, or 0.
     mark: AtomicU64,
-    executions: Mutex<HashMap<usize, (String, HangLimit)>>,
+    executions: Mutex<HashMap<usize, (Arc<str>, HangLimit)>>,
     watcher: OnceLock<Thread>,
     watcher_sleeps: AtomicBool,
 }
@@ -31,7 +31,7 @@ impl Inside {
     }
 
     /// The instance whose callback the loop was in at `mark`, and its limit.
-    pub fn callback(&self, mark: u64) -> Option<(String, HangLimit)> {
+    pub fn callback(&self, mark: u64) -> Option<(Arc<str>, HangLimit)> {
         let execution = (mark & EXECUTION).checked_sub(1)?;
         lock(&self.executions).get(&(execution as usize)).cloned()
     }
@@ -48,7 +48,7 @@ impl Inside {
     }
 
     pub(super) fn describe(&self, execution: usize, name: &str, limit: HangLimit) {
-        lock(&self.executions).insert(execution, (name.to_owned(), limit));
+        lock(&self.executions).insert(execution, (name.into(), limit));
     }
 
     #[inline]

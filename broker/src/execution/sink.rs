@@ -92,7 +92,11 @@ impl Outside for RouterSink<'_> {
         match report {
             Report::Kept(named) => self.keep(&named.name.clone(), Some(named)),
             Report::Closed(name) => self.keep(&name, None),
-            Report::Latch(reason) => self.router.signal_stop(self.record.name(), reason),
+            Report::Latch(reason) => {
+                // The callback may crash before it returns.
+                crate::guard::note_latched(true);
+                self.router.signal_stop(self.record.name(), reason);
+            }
             Report::Health(health) => {
                 self.news.health_changed = true;
                 self.record.set_health(health);

@@ -56,6 +56,14 @@ pub(super) fn install() -> io::Result<()> {
     }
     // SAFETY: the function is never unloaded.
     unsafe { libc::atexit(at_exit) };
+    // A driver's timer or signal must not end the process, as when its handler is gone with the last
+    // program. Unlike an ignored signal, a handled one is reset for children.
+    extern "C" fn do_nothing(_: c_int, _: *mut libc::siginfo_t, _: *mut c_void) {}
+    let drivers = [libc::SIGUSR1, libc::SIGUSR2, libc::SIGALRM, libc::SIGVTALRM, libc::SIGIO];
+    for signal in drivers.into_iter().chain(libc::SIGRTMIN()..interruption()) {
+        // An emulator keeps some for itself.
+        let _ = handle(signal, Some(do_nothing));
+    }
     FAULTS
         .into_iter()
         .chain([interruption()])
@@ -68,7 +76,7 @@ fn handle(signal: c_int, handler: Option<Handler>) -> io::Result<()> {
     // SAFETY: all zeros are a valid action: the default one, with an empty mask.
     let mut action: libc::sigaction = unsafe { std::mem::zeroed() };
     action.sa_sigaction = handler.map_or(libc::SIG_DFL, |handler| handler as usize);
-    action.sa_flags = libc::SA_SIGINFO | libc::SA_ONSTACK | libc::SA_NODEFER;
+    action.sa_flags = libc::SA_SIGINFO | libc::SA_ONSTACK | libc::SA_NODEFER | libc::SA_RESTART;
     // SAFETY: the action outlives the call, and its handler is never unloaded.
     match hooks::as_the_broker(|| unsafe { libc::sigaction(signal, &action, null_mut()) }) {
         0 => Ok(()),
@@ -249,7 +257,9 @@ fn set_signal_mask(blocked: bool) {
     // SAFETY: the first call fills the mask.
     unsafe {
         (if blocked { libc::sigfillset } else { libc::sigemptyset })(mask.as_mut_ptr());
-        libc::pthread_sigmask(libc::SIG_SETMASK, mask.as_ptr(), null_mut());
+        hooks::as_the_broker(|| {
+            libc::pthread_sigmask(libc::SIG_SETMASK, mask.as_ptr(), null_mut())
+        });
     }
 }
 

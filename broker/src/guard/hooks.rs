@@ -70,6 +70,17 @@ pub fn keeps_signal(signal: c_int) -> bool {
     true
 }
 
+/// `mask` without the signals of a crash: one that is blocked kills the process, with no recovery.
+pub fn allowed_mask(how: c_int, mut mask: libc::sigset_t) -> libc::sigset_t {
+    if how != libc::SIG_UNBLOCK && !IS_THE_BROKER.get() && is_installed() {
+        for signal in FAULTS.into_iter().chain([interruption()]) {
+            // SAFETY: it only clears a bit.
+            unsafe { libc::sigdelset(&mut mask, signal) };
+        }
+    }
+    mask
+}
+
 /// Runs `start`, which starts a thread or a program, so that this does not inherit the loop's core.
 pub fn unpinned<R>(start: impl FnOnce() -> R) -> R {
     let process = getpid();
@@ -111,7 +122,7 @@ pub fn start_thread(
     failure
 }
 
-/// Lets `work` set the actions of the broker's own signals.
+/// Lets `work` handle or block the broker's own signals.
 pub(crate) fn as_the_broker<R>(work: impl FnOnce() -> R) -> R {
     let before = IS_THE_BROKER.replace(true);
     let result = work();

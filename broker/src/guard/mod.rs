@@ -28,7 +28,8 @@ pub(crate) const HAND_OVER_VARIABLE: &str = "BROKER_HAND_OVER";
 
 /// The process in which the guard is installed, or 0. A forked child has another number.
 static PROCESS: AtomicI32 = AtomicI32::new(0);
-/// What to execute after a crash. Null while there is no hand-over to go on from.
+/// What to execute after a crash, while there is a hand-over to go on from.
+static ARMED: AtomicBool = AtomicBool::new(false);
 static PLAN: AtomicPtr<Plan> = AtomicPtr::new(std::ptr::null_mut());
 /// What the next program must know, and what no lock may stand before.
 static LATCHED: AtomicBool = AtomicBool::new(false);
@@ -86,14 +87,17 @@ pub(crate) fn install() -> io::Result<()> {
 
 /// Says what follows a crash from now on. With `None`, the process dies of it.
 pub(crate) fn arm(plan: Option<&'static Plan>) {
-    let plan = plan.map_or(std::ptr::null(), std::ptr::from_ref);
-    PLAN.store(plan.cast_mut(), Ordering::Release);
+    if let Some(plan) = plan {
+        PLAN.store(std::ptr::from_ref(plan).cast_mut(), Ordering::Release);
+    }
+    ARMED.store(plan.is_some(), Ordering::Release);
 }
 
 /// The plan, if this is the guarded process and it has one.
 fn plan() -> Option<&'static Plan> {
+    let armed = ARMED.load(Ordering::Acquire) && is_installed();
     // SAFETY: it is null or came from a static reference.
-    is_installed().then(|| unsafe { PLAN.load(Ordering::Acquire).as_ref() }).flatten()
+    armed.then(|| unsafe { PLAN.load(Ordering::Acquire).as_ref() }).flatten()
 }
 
 fn is_installed() -> bool {

@@ -1,5 +1,5 @@
-//! Notices a `Loop` callback that does not return. It is a thread that the `broker` program starts,
-//! and it sleeps for good while the loop is idle.
+//! Notices a `Loop` callback that does not return. It is a thread of each broker that keeps a
+//! hand-over, and it sleeps for good while the loop is idle.
 
 use std::sync::atomic::Ordering;
 use std::time::Duration;

@@ -47,7 +47,8 @@ impl Blame {
             (None, Some(_)) => "a build that was not running".to_owned(),
             (None, None) => "the broker".to_owned(),
         };
-        let explained = report.instance.is_some() || crashed.is_some();
+        let explained =
+            report.instance.is_some() || crashed.is_some() || report.kind == Kind::Failed;
         Self { culprits: names, explained, summary: format!("{who}: {reason}"), reason }
     }
 }

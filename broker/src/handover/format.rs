@@ -62,6 +62,8 @@ pub(crate) struct Origin {
     pub descriptors: Vec<RawFd>,
     pub children: Vec<i32>,
     pub ignores_hang_up: bool,
+    /// A file that grows with each SIGINT or SIGTERM, so that none is lost as the program is replaced.
+    pub interruptions: Option<Fd>,
     pub upgrades: u32,
     pub recoveries: u32,
     pub last_recovery: String,

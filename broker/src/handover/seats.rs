@@ -52,15 +52,17 @@ impl Seats {
 
     /// Holds the clients as soon as it is worth it. Once they are at rest, or it has waited long
     /// enough `since` the instances were held, returns them. They stay so while the result is kept.
-    pub fn gather(&self, since: Time) -> Option<MutexGuard<'_, State>> {
+    pub fn gather(&self, since: Time, messages_wait: bool) -> Option<MutexGuard<'_, State>> {
         let (mut state, now) = (lock(&self.0.0), Clock::System.now());
         let mut subscribers = state.seats.iter().filter(|(_, seat)| seat.messages.is_some());
-        if subscribers.all(|(_, seat)| seat.at_rest().is_some()) || now - since > CATCH_UP_PATIENCE
+        if !messages_wait && subscribers.all(|(_, seat)| seat.at_rest().is_some())
+            || now - since > CATCH_UP_PATIENCE
         {
             state.held.get_or_insert(now);
         }
         let overdue = now - state.held? > REQUEST_PATIENCE;
-        (overdue || state.seats.iter().all(|(_, seat)| seat.at_rest().is_some())).then_some(state)
+        (overdue || !messages_wait && state.seats.iter().all(|(_, seat)| seat.at_rest().is_some()))
+            .then_some(state)
     }
 
     /// After an upgrade that has not taken place.

@@ -134,6 +134,11 @@ impl Taps {
         }
     }
 
+    /// Whether messages wait that no subscription has been handed yet.
+    pub fn has_waiting(&self, router: &Router) -> bool {
+        self.taps.keys().any(|node| router.is_busy(*node))
+    }
+
     /// Hands every subscription what waits for it, if it has room.
     pub fn flush(&mut self, core: &mut Core) {
         for (&node, tap) in &mut self.taps {

@@ -189,7 +189,7 @@ impl Handle {
         &self.0.seats
     }
 
-    pub(crate) fn inside(&self) -> Arc<Inside> {
+    pub(super) fn inside(&self) -> Arc<Inside> {
         self.0.inside.clone()
     }
 

@@ -69,6 +69,10 @@ impl Broker {
         crate::system::raise_descriptor_limit();
         let (handle, jobs) =
             Handle::new(loader, &clock, latch_file, stopped, journal.origin().is_some())?;
+        if journal.origin().is_some() {
+            let inside = handle.inside();
+            crate::system::thread("hangs").spawn(move || crate::guard::watch_loop(&inside))?;
+        }
         let (bell, now) = (handle.bell(), clock.now());
         let started = journal.origin().map_or(now, |origin| origin.started);
         let mut core =

@@ -170,14 +170,28 @@ impl Broker {
             connected.collect()
         });
         leftovers.close_unnamed();
-        let snapshots: BTreeMap<String, Snapshot> = (live.instances.into_iter())
+        let mut snapshots: BTreeMap<String, Snapshot> = (live.instances.into_iter())
             .map(|(name, LiveInstance { saved, timers, waiting, last_empty, last_call })| {
                 let state = self.checkpoint(&name).filter(|_| saved).cloned();
                 (name, Snapshot { state, timers, waiting, last_empty, last_call })
             })
             .collect();
-        let change = prepare::take_over(self.handle.factory(), self.wiring().clone(), snapshots)?;
-        let outcome = self.make(change)?;
+        let outcome = loop {
+            let change = prepare::take_over(
+                self.handle.factory(),
+                self.wiring().clone(),
+                snapshots.clone(),
+            )?;
+            match self.make(change) {
+                // No program can start it now, as when its device is gone. It is restarted by itself.
+                Err(Error::Start { instance, .. } | Error::State { instance, .. })
+                    if failure.is_some() =>
+                {
+                    snapshots.remove(&instance);
+                }
+                other => break other?,
+            }
+        };
         self.core.reactor.again(crate::core::RESTARTS, 0);
         self.restarts.resume(
             &self.instances,
@@ -214,6 +228,8 @@ impl Broker {
         let Self { core, instances, executions, supervisor, stop, taps, restarts, .. } = self;
         let parts = &mut Parts { core, instances, executions, supervisor, stop, taps };
         parts.stop.halt(parts.core, parts.instances);
+        // Before the verdicts, so that a second crash still finds the build to go back to.
+        parts.note_in_journal([]);
         for name in &blame.culprits {
             restarts.take_crash(parts, name, blame.reason.clone(), began, shutting_down);
         }
@@ -224,7 +240,6 @@ impl Broker {
             parts.core.now,
             Cause::Recovery,
         );
-        parts.note_in_journal([]);
         parts.core.reactor.again(crate::core::RESTARTS, 0);
     }
 

@@ -147,7 +147,9 @@ impl Broker {
         };
         self.taps.flush(&mut self.core);
         let seats = self.handle.seats().clone();
-        let Some(seats) = seats.gather(held) else { return };
+        let Some(seats) = seats.gather(held, self.taps.has_waiting(&self.core.router)) else {
+            return;
+        };
         let write = || {
             let old_program = File::open(&self.handle.factory().loader.program)?;
             let live = self.live(upgrade, &old_program, began, &snapshots)?;

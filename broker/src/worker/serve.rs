@@ -262,6 +262,12 @@ impl Outside for Uplink {
     fn report(&mut self, report: Report) {
         match report {
             Report::Faulted(_) => _ = self.fault.get_or_insert(report),
+            // The callback may crash before it returns.
+            Report::Latch(_) => {
+                crate::guard::note_latched(true);
+                self.out.push_report(report);
+                self.send();
+            }
             _ => self.out.push_report(report),
         }
     }

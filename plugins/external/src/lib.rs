@@ -178,7 +178,6 @@ impl Plugin for External {
             warn!(
                 "killed the program, which did not exit within `stop_ms` of the end of its input"
             );
-            cx.add(self.lost, program.stdin.is_blocked().into());
             program.child.kill();
         }
         Ok(())
@@ -351,6 +350,7 @@ impl External {
         (0..LAST_READS).find(|_| !program.log(cx));
         cx.cancel(self.deadline);
         cx.cancel(self.stalled);
+        cx.add(self.lost, program.stdin.left_unread());
         if !program.stdin.is_ending() {
             let words = Some(program.last_words).filter(|words| !words.is_empty());
             let words = words.map(|words| format!(" after saying: {words}")).unwrap_or_default();

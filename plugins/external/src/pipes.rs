@@ -25,6 +25,8 @@ pub(crate) struct Feed {
     /// The input and the length of the latest lines, written or not.
     lines: VecDeque<(Option<Port>, usize)>,
     ending: bool,
+    /// Another reader of the pipe, once that is closed.
+    remains: Option<File>,
 }
 
 impl Feed {
@@ -36,7 +38,13 @@ impl Feed {
 
     pub fn over(cx: &mut Context, name: &str, end: PipeWriter) -> io::Result<Self> {
         let pipe = Some(keep(cx, name, end, Interest::Write)?);
-        Ok(Self { pipe, unsent: VecDeque::new(), lines: VecDeque::new(), ending: false })
+        Ok(Self {
+            pipe,
+            unsent: VecDeque::new(),
+            lines: VecDeque::new(),
+            ending: false,
+            remains: None,
+        })
     }
 
     pub fn push(&mut self, port: Option<Port>, line: &str) {
@@ -75,10 +83,7 @@ impl Feed {
         let Some(pipe) = &self.pipe else { return Ok(Vec::new()) };
         let mut bytes = vec![0; rustix::io::ioctl_fionread(&**pipe)? as usize];
         if !bytes.is_empty() {
-            let path = format!("/proc/self/fd/{}", pipe.as_raw_fd());
-            let mut reader =
-                File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
-            match reader.read(&mut bytes) {
+            match open_reader(pipe)?.read(&mut bytes) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => bytes.clear(),
                 length => bytes.truncate(length?),
             }
@@ -110,9 +115,25 @@ impl Feed {
             }
         }
         if let Some(pipe) = self.pipe.take_if(|_| self.ending) {
+            self.remains = open_reader(&pipe).ok();
             cx.close(pipe);
         }
     }
+
+    /// How many lines a program that has ended never read.
+    pub fn left_unread(&mut self) -> u64 {
+        let mut bytes = self.take_back().unwrap_or_default();
+        // What it cannot read is only not counted.
+        let _ = self.remains.take().map(|mut pipe| pipe.read_to_end(&mut bytes));
+        bytes.iter().chain(&self.unsent).filter(|byte| **byte == b'\n').count() as u64
+    }
+}
+
+fn open_reader(pipe: &PipeWriter) -> io::Result<File> {
+    File::options()
+        .read(true)
+        .custom_flags(libc::O_NONBLOCK)
+        .open(format!("/proc/self/fd/{}", pipe.as_raw_fd()))
 }
 
 /// One of the program's outputs, cut into lines.

@@ -39,6 +39,7 @@ extern int helper(void);
 
 struct driver {
     const rb_json *json;
+    const rb_stop *stop;
     const rb_checkpoint *checkpoint;
     uint32_t in, out, ask, answer;
     int moves;
@@ -101,6 +102,7 @@ static void *create(const rb_setup *setup) {
     ON_CREATE;
     self->json = (const rb_json *)setup->get_extension(rb_str(RB_JSON));
     self->checkpoint = (const rb_checkpoint *)setup->get_extension(rb_str(RB_CHECKPOINT));
+    self->stop = stop;
     self->in = rb_add_port(setup, "in", 0, "geometry_msgs.Twist", "");
     stop->declare(setup, self->in, RB_STOP_SEND, rb_str(""));
     self->out = rb_add_port(setup, "out", RB_PORT_OUTPUT, "geometry_msgs.Twist", "");

@@ -81,6 +81,11 @@ fn any_other_culprit_goes_on_as_a_process_from_its_checkpoint() {
         ("Loop", "errx(1, \"no device\")", "called exit(1)"),
         ("Loop", "on_a_thread(segfault)", "in `segfault`"),
         ("Thread", "on_a_thread(overflow)", "in `overflow`"),
+        (
+            "Loop",
+            "{ sigset_t all; sigfillset(&all); sigprocmask(SIG_BLOCK, &all, 0); on_a_thread(segfault); }",
+            "in `segfault`",
+        ),
         ("Loop", "free((char *)self + 1)", "aborted"),
     ] {
         let robot = start(
@@ -224,4 +229,24 @@ fn a_journal_that_has_been_written_anew_many_times_still_has_the_latest_checkpoi
     provoke(&robot);
     robot.recovered(1);
     assert_eq!(robot.call("it.ask", json!({}))["data"], 50000.0);
+}
+
+#[test]
+fn a_latch_holds_even_if_its_callback_then_crashes() {
+    for run in ["Loop", "Thread", "Process"] {
+        let robot = start(
+            &format!("run: {run}"),
+            &[r#"-DON_MOTION=self->stop->latch(host, rb_str("overcurrent")); abort()"#],
+        );
+        provoke(&robot);
+        robot.await_log("it: restarted");
+        assert!(robot.status().stop.latched, "{run}");
+    }
+}
+
+#[test]
+fn a_shutdown_ends_though_one_instance_after_another_hangs_in_it() {
+    let folder = Folder::with(r#"(plugins: {"a": (plugin: "it.so"), "b": (plugin: "it.so")})"#);
+    folder.driver("it.so", &["-DON_STOP=pause()"]);
+    assert_eq!(Robot::start_in(folder, &[]).end_with(Signal::TERM).code(), Some(1));
 }

@@ -157,7 +157,7 @@ fn a_broken_or_unsuitable_program_is_refused() {
 
 #[test]
 fn a_program_that_fails_after_the_hand_over_gives_it_back() {
-    for fault in ["return RB_FAILED", "abort()"] {
+    for fault in ["return RB_FAILED", "abort()", "spin()"] {
         let folder = Folder::with(
             r#"(plugins: {"it": (plugin: "it.so"), "boss": (plugin: "lab"), "paused": (plugin: "lab")},
                 routes: [(from: "boss.out", to: "paused.in")])"#,
@@ -196,5 +196,33 @@ fn it_upgrades_by_itself_when_old_builds_leave_no_room() {
         }
         let status = robot.status();
         assert_eq!((status.plugins[0].swaps, status.recoveries), (swaps, 0));
+    }
+}
+
+#[test]
+fn an_instance_that_no_program_can_start_fails_alone() {
+    let folder = Folder::with(
+        r#"(plugins: {"it": (plugin: "it.so", restart: (forever: true, max_backoff_ms: 100)), "other": (plugin: "lab")})"#,
+    );
+    folder.driver("it.so", &[r#"-DON_START=if (access("unplugged", F_OK) == 0) return RB_FAILED"#]);
+    let robot = Robot::start_in(folder, &[]);
+    robot.publish("other.in", json!({}));
+    let unplugged = robot.write("unplugged", "");
+    assert_says(&robot.refused(&["upgrade"]), &["`it` cannot start"]);
+    assert_eq!(robot.call("other.ask", json!({}))["total"], 1);
+    fs::remove_file(unplugged).unwrap();
+    robot.recovered(0);
+}
+
+#[test]
+fn no_signal_is_lost_in_an_upgrade_and_none_of_a_drivers_ends_it() {
+    for delay_ms in (0..150).step_by(15) {
+        let mut robot = Robot::start(r#"(plugins: {"it": (plugin: "lab")})"#);
+        let _upgrade = robot.post(json!({"command": "upgrade"}));
+        for _ in 0..delay_ms {
+            robot.signal(Signal::USR1);
+            std::thread::sleep(std::time::Duration::from_millis(1));
+        }
+        robot.stop();
     }
 }

@@ -65,7 +65,6 @@ impl Run {
         let serve = || {
             let handle = broker.handle();
             spawn("signals", &handle, |handle| signals.obey(handle))?;
-            spawn("hangs", &handle, |handle| guard::watch_loop(&handle.inside()))?;
             if let Some(watcher) = watcher {
                 spawn("watch", &handle, |handle| watcher.run(handle))?;
             }
@@ -86,9 +85,9 @@ impl Run {
     }
 
     fn start(&self, globals: &Globals, leftovers: &Leftovers) -> Result<Running> {
-        let origin = process::origin(leftovers);
+        let mut origin = process::origin(leftovers);
         // Registered first, so that a signal during the start is obeyed after it.
-        let signals = Signals::new(&origin)?;
+        let signals = Signals::new(&mut origin, leftovers)?;
         let routes = self.routes.as_ref().ok_or_else(|| refused!("name a table with --routes"))?;
         let loader = globals.loader();
         let wiring = Wiring::check(Table::read(routes)?, &loader)?;
@@ -109,11 +108,11 @@ impl Run {
     }
 
     /// During an upgrade, an error leads back to the old program.
-    fn resume(&self, globals: &Globals, hand_over: HandOver) -> Result<Running> {
+    fn resume(&self, globals: &Globals, mut hand_over: HandOver) -> Result<Running> {
         let go_back = |error: &crate::Error| guard::give_up(&error.to_string());
         process::restore(&hand_over.origin);
-        let prepare = || {
-            let signals = Signals::new(&hand_over.origin)?;
+        let mut prepare = || {
+            let signals = Signals::new(&mut hand_over.origin, &hand_over.leftovers)?;
             self.tuning.check()?;
             let latch_file = latch_file(self.state_dir.as_deref(), &globals.control_path())?;
             let socket = Socket::take_over(

@@ -1,12 +1,16 @@
 //! Obeys SIGINT, SIGTERM and SIGHUP, on a thread of its own, and sees that a shutdown ends.
 
+use std::fs::File;
+use std::io;
 use std::time::{Duration, Instant};
 
+use robot_broker_host::memory_file;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::{process, service, spawn};
 use crate::error::{During, refused};
-use crate::handover::format::Origin;
+use crate::handover::Leftovers;
+use crate::handover::format::{Fd, Origin};
 use crate::{Handle, Reload, Result, guard, logging};
 
 /// How long a shutdown may take before the process just ends.
@@ -22,10 +26,11 @@ pub(super) struct Signals {
 
 impl Signals {
     /// Takes the signals, and installs the guard, after which no plugin can take them away.
-    pub fn new(origin: &Origin) -> Result<Self> {
-        let signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM, SIGHUP]);
-        let signals = signals
-            .and_then(|signals| guard::install().map(|()| signals))
+    pub fn new(origin: &mut Origin, leftovers: &Leftovers) -> Result<Self> {
+        let signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM, SIGHUP])
+            .during("handle signals")?;
+        remember_interruptions(origin, leftovers)
+            .and_then(|()| guard::install())
             .during("handle signals")?;
         guard::unblock_signals();
         Ok(Self {
@@ -81,6 +86,19 @@ impl Signals {
         }
         std::mem::replace(&mut self.has_terminal, process::has_terminal()) && !self.has_terminal
     }
+}
+
+/// Has the handler itself note each signal that asks for the end, and raises one that the last
+/// program has noted and not obeyed.
+fn remember_interruptions(origin: &mut Origin, leftovers: &Leftovers) -> io::Result<()> {
+    let inherited = origin.interruptions.and_then(|file| leftovers.take(file).ok());
+    let file =
+        inherited.map_or_else(|| memory_file("interruptions"), |file| Ok(File::from(file)))?;
+    let (interrupted, second) = (file.metadata()?.len() > 0, file.try_clone()?);
+    origin.interruptions = Some(Fd::of(&file)?);
+    signal_hook::low_level::pipe::register(SIGINT, file)?;
+    signal_hook::low_level::pipe::register(SIGTERM, second)?;
+    if interrupted { signal_hook::low_level::raise(SIGTERM) } else { Ok(()) }
 }
 
 /// Ends the process if a plugin keeps the shutdown from ending. One that holds the loop has been
