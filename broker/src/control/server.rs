@@ -130,9 +130,10 @@ impl Conversation {
                 (Activity::Idle, ..) => None,
                 _ => Some(Err(refused!("the broker was upgraded meanwhile; try again"))),
             };
-            result
-                .map(|result| respond(&mut out, result).and_then(|()| out.flush()))
-                .transpose()?;
+            if let Some(result) = result {
+                self.entrance.look();
+                respond(&mut out, result).and_then(|()| out.flush())?;
+            }
         }
         loop {
             if input.buffer().is_empty() && !self.crowded {
