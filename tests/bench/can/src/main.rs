@@ -1,14 +1,16 @@
 //! Feeds frames to `can_distributor` through the plugin ABI, as a `Routed` bus does, and counts the
 //! packages that come out. Allocations do not depend on the clock, so any fails the run.
 
+mod dbc;
+
 use std::alloc::System;
 use std::time::Instant;
 
 use rig::{Series, Target, report};
 use robot_broker_can::{Crc, Format, Id, view};
 use robot_broker_host::{
-    Clock, Code, Command, Delivery, Env, Inheritance, Outside, Owner, Reactor, Recipe, Report,
-    Source, Time,
+    Clock, Code, Command, Delivery, Env, Inheritance, Outside, Owner, PluginHost, Reactor, Recipe,
+    Report, Source, Time,
 };
 use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
 
@@ -21,15 +23,14 @@ const DEVICES: [u32; 2] = [0x11, 0x21];
 const PACKAGES: u16 = 10_000;
 const ROUNDS: usize = 15;
 
-/// Takes the router's place. The devices' outputs are the plugin's first ports.
-#[derive(Default)]
+/// Takes the router's place, and counts what each port publishes.
 struct Sink {
-    packages: usize,
+    published: Vec<usize>,
 }
 
 impl Outside for Sink {
     fn publish(&mut self, port: u32, _: Time, _: u64, payload: &[u8]) -> bool {
-        self.packages += usize::from((port as usize) < DEVICES.len());
+        self.published[port as usize] += 1;
         std::hint::black_box(payload);
         true
     }
@@ -67,33 +68,51 @@ fn traffic(crc: Crc, content: &[u8]) -> Vec<Vec<u8>> {
     base.into_iter().zip(gripper).flat_map(<[_; 2]>::from).collect()
 }
 
-fn measure(what: &str, crc: Crc, content: &[u8]) {
-    let config = format!(
-        r#"(bus: Routed, crc: {crc:?}, devices: {{"a": (tx_id: 0x10, rx_id: 0x11), "b": (tx_id: 0x20, rx_id: 0x21)}})"#
-    );
+/// Starts a plugin, and has `feed` deliver to `input`. Returns what each port has published.
+fn run<P: robot_broker_plugin::Plugin>(
+    config: &str,
+    input: &str,
+    feed: impl FnOnce(&mut PluginHost, &mut Env, u32),
+) -> Vec<usize> {
     // SAFETY: the SDK's tables keep the ABI's contracts.
-    let code = unsafe {
-        Code::new(robot_broker_plugin::table::<plugin_can_distributor::CanDistributor>())
-    };
+    let code = unsafe { Code::new(robot_broker_plugin::table::<P>()) };
     let recipe = Recipe {
         instance: "can",
-        config: &config,
+        config,
         folder: ".".as_ref(),
         find_type: &mut |_| None,
         serial: 1,
     };
     let mut cell = code.create(recipe).unwrap();
-    let port = cell.description().port("bus_rx").unwrap().0;
-    let (mut reactor, mut sink) = (Reactor::new(Clock::new_virtual()).unwrap(), Sink::default());
+    let port = cell.description().port(input).unwrap().0;
+    let mut sink = Sink { published: vec![0; cell.description().ports.len()] };
+    let mut reactor = Reactor::new(Clock::new_virtual()).unwrap();
     let now = reactor.clock().now();
     let env = &mut Env { reactor: &mut reactor, owner: Owner(0), outside: &mut sink, now };
     cell.command(env, Command::Start(Inheritance::default()));
     cell.command(env, Command::Activate);
+    feed(&mut cell, env, port);
+    sink.published
+}
 
+fn measure(what: &str, crc: Crc, content: &[u8]) {
+    let config = format!(
+        r#"(bus: Routed, crc: {crc:?}, devices: {{"a": (tx_id: 0x10, rx_id: 0x11), "b": (tx_id: 0x20, rx_id: 0x21)}})"#
+    );
     let frames = traffic(crc, content);
+    let published =
+        run::<plugin_can_distributor::CanDistributor>(&config, "bus_rx", |cell, env, port| {
+            time_rounds(what, &frames, cell, env, port);
+        });
+    // The devices' outputs are the plugin's first ports.
+    assert_eq!(published[..DEVICES.len()], [(ROUNDS + 1) * usize::from(PACKAGES); 2]);
+}
+
+fn time_rounds(what: &str, frames: &[Vec<u8>], cell: &mut PluginHost, env: &mut Env, port: u32) {
+    let now = env.now;
     let mut round = || {
         let began = Instant::now();
-        for payload in &frames {
+        for payload in frames {
             assert!(cell.deliver(
                 env,
                 &Delivery { port, source: 0, time: now, sequence: 1, call: 0, payload }
@@ -106,7 +125,6 @@ fn measure(what: &str, crc: Crc, content: &[u8]) {
     let rates = [(); ROUNDS].map(|()| round());
     let used = ALLOCATOR.stats() - before;
     assert!(before.allocations > 0, "allocations are not being counted");
-    assert_eq!(sink.packages, (ROUNDS + 1) * DEVICES.len() * usize::from(PACKAGES));
 
     report(
         &format!("full buses that it keeps up with: {what}"),
@@ -128,4 +146,5 @@ fn main() {
         Crc::Ethernet,
         &[0, 1, 0x99, 0xfb, 0, 0, 0, 0].repeat(32),
     );
+    dbc::measure();
 }
