@@ -135,7 +135,7 @@ mod tests {
         let (it, live) = (&instances["it"], live.unwrap());
         assert!(it.history.swaps == 1 && it.fallback.is_some() && it.state.is_some());
         assert_eq!(live.stop.stopped.unwrap().reason, "a sample");
-        assert!(live.instances["it"].saved && live.instances["it"].timers.len() == 1);
+        assert!(live.instances["it"].saved && live.instances["it"].timers.len() == 2);
         assert!(live.outputs.iter().any(|output| output.retained.is_some()));
         let waiting = live.routes.iter().filter(|route| route.messages.len() == 1);
         let by_commands: Vec<bool> =

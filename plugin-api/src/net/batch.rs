@@ -144,7 +144,11 @@ impl ReceiveBatch {
         cx: &mut Context,
         socket: &Named<UdpSocket>,
     ) -> io::Result<()> {
-        enable(socket, libc::SOL_SOCKET, libc::SO_TIMESTAMPNS)?;
+        match enable(socket, libc::SOL_SOCKET, libc::SO_TIMESTAMPNS) {
+            // An emulator may lack them. A datagram is then as old as the socket's last empty look.
+            Err(error) if error.raw_os_error() == Some(libc::ENOPROTOOPT) => return Ok(()),
+            other => other?,
+        }
         // SAFETY: all zeros is a valid control message.
         self.controls.resize(BATCH, unsafe { mem::zeroed() });
         self.stamps = Some(Stamps::new(cx.now()));
